@@ -1,0 +1,26 @@
+# Uses the tools that `make install` pins, so the hooks and CI agree. Enable with `.venv/bin/pre-commit install`.
+repos:
+  - repo: local
+    hooks:
+      - id: ruff-check
+        name: ruff check
+        entry: .venv/bin/ruff check --fix
+        language: system
+        types: [python]
+      - id: ruff-format
+        name: ruff format
+        entry: .venv/bin/ruff format
+        language: system
+        types: [python]
+      - id: mypy
+        name: mypy
+        entry: .venv/bin/mypy
+        language: system
+        types: [python]
+        pass_filenames: false
+      - id: import-rule
+        name: import rule
+        entry: .venv/bin/lint-imports --no-cache
+        language: system
+        types: [python]
+        pass_filenames: false
