@@ -1,0 +1,41 @@
+"""Errors, and the checks that several views share."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+MAX_STEPS = 10**13
+
+
+class NoExactSolution(Exception):
+    """The problem has no exact solution that can be computed. The message says why."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
+    """The message for a name that is not among `choices`."""
+    choices = list(choices)
+    close = difflib.get_close_matches(str(name), choices, n=1)
+    if close:
+        return f"unknown {kind} {name!r}; did you mean {close[0]!r}?"
+    return f"unknown {kind} {name!r}; " + (f"choose from {', '.join(choices)}" if choices else "there are none")
+
+
+def brief(value: object, width: int = 60) -> str:
+    """A user's value on one short line."""
+    text = " ".join(repr(value.tolist() if hasattr(value, "tolist") else value).split())
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = MAX_STEPS) -> int:
+    """`value` as an int within bounds. A float such as 2e6 counts if it is whole."""
+    if type(value) is int and least <= value <= most:
+        return value
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= most and value == int(value)):
+        raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, not {brief(value)}")
+    return int(value)
+
+
+def checked_seed(seed: Any) -> int | None:
+    return None if seed is None else whole("seed", seed, 0, 2**64 - 1)

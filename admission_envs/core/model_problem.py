@@ -1,0 +1,125 @@
+"""The Problem view of a model, on compiled paths."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from pkgutil import resolve_name
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.engine import NO_COSTS, Engine
+from admission_envs.core.errors import brief, checked_seed, whole
+from admission_envs.core.problem import Policy, Problem, SamplePath, Sensitivity, Solver
+
+# Python notices Ctrl-C only between compiled calls.
+_STEPS_A_CALL = 1 << 20
+
+
+class ModelPath(SamplePath):
+    def __init__(self, engine: Engine, generator: np.random.Generator) -> None:
+        super().__init__(engine.policy_class.space)
+        self.engine = engine
+        rows, observations = engine.start([generator])
+        self.row, self.observation = rows[0], observations[0]
+        self._action = np.zeros(engine.actions.size, np.float32)
+
+    def __copy__(self) -> "ModelPath":
+        """A path that goes on from the same state, on its own."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = {name: np.copy(v) if isinstance(v, np.ndarray) else v for name, v in vars(self).items()}
+        return twin
+
+    def state(self) -> Any:
+        return self.engine.layout.unpack(self.row)
+
+    def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:
+        engine, total = self.engine, 0.0
+        if costs is None:
+            costs = NO_COSTS
+        while steps > _STEPS_A_CALL:
+            total += self._advance(theta, _STEPS_A_CALL, costs)
+            steps, costs = steps - _STEPS_A_CALL, costs[_STEPS_A_CALL:]
+        return total + engine.roll(engine.system, self.row, theta, steps, self.observation, self._action, costs)
+
+    def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
+        engine, probe = self.engine, self.engine.policy_class.probe
+        if probe is None:
+            return super().sensitivity(theta, steps)
+        if cycle and not probe.regenerates:
+            raise ValueError("this problem has no regeneration cycles; leave out cycle=True")
+        point, steps = self.space.check(theta), whole("steps", steps, most=10**9)
+        memory = probe.memory(self.state, point, steps)
+        total, done = engine.probe(
+            engine.system, self.row, point, steps, self.observation, self._action, memory, bool(cycle)
+        )
+        self.steps += done
+        return Sensitivity(total / done, *probe.slopes(memory, done), done)
+
+    def change(self, **settings: Any) -> None:
+        self.engine = self.engine.changed(settings)
+        self.space = self.engine.policy_class.space
+
+    def _start_metrics(self) -> Callable[[], dict[str, Any]]:
+        before, first = self.state(), self.steps
+        return lambda: self.engine.metrics(before, self.state(), self.steps - first)
+
+
+class ModelProblem(Problem):
+    def __init__(self, env_id: str, engine: Engine, solver: str | None) -> None:
+        policy_class = engine.policy_class
+        super().__init__(policy_class.space, policy_class.start)
+        self.env_id, self.engine, self._solver_name = env_id, engine, solver
+        self.has_sensitivity = policy_class.probe is not None
+        self.has_cycles = policy_class.probe is not None and policy_class.probe.regenerates
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.env_id}, policy {self.engine.policy_name!r}, {len(self.space)} parameters>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ModelProblem, (self.env_id, self.engine, self._solver_name)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting, defaults included, as JSON values."""
+        return self.engine.model.model_dump(mode="json")
+
+    def policy(self, theta: ArrayLike) -> Policy:
+        return partial(_act, self.engine, self.space.check(theta))
+
+    def simulate(self, seed: int | None = None) -> ModelPath:
+        return ModelPath(self.engine, np.random.default_rng(checked_seed(seed)))
+
+    def _tabulator(self, policy: Policy, batched: bool) -> Callable[[Array], Array]:
+        check = self.engine.actions.check
+
+        def actions(states: Array) -> Floats:
+            observations = states.astype(np.float32)
+            if batched:
+                return check(policy(observations), (len(observations),)).astype(float)
+            return np.concatenate([check(policy(each)) for each in observations]).astype(float)
+
+        return actions
+
+    def _solver(self) -> Solver:
+        return self._cached_solver
+
+    @cached_property
+    def _cached_solver(self) -> Solver:
+        if self._solver_name is None:
+            return Solver(f"{self.env_id} has no tractable Markov chain; use evaluate")
+        return resolve_name(self._solver_name)(self.engine.model, self.engine.policy_name)
+
+
+def _act(engine: Engine, theta: Floats, observation: ArrayLike) -> Any:
+    """The action for one observation, or the actions for the rows of a vector env's."""
+    given, space = np.asarray(observation, np.float32), engine.observation_space
+    # Kernels index θ by what they observe, so nothing outside the space may reach them.
+    if given.ndim > 2 or given.shape[-1:] != space.shape or not ((given >= 0) & (given <= space.high)).all():
+        raise ValueError(f"observation {brief(observation)} is outside the observation space {brief(space)}")
+    rows = np.array(given, order="C", ndmin=2)
+    actions = np.zeros((len(rows), engine.actions.size), np.float32)
+    engine.decide(engine.system, theta, rows, actions)
+    members = actions.astype(engine.actions.space.dtype).reshape(given.shape[:-1] + engine.actions.shape)
+    return members if members.ndim else int(members)

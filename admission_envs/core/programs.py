@@ -1,0 +1,72 @@
+"""The quadratic and integer programs behind projection onto linear constraints."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import optimize, sparse
+
+from admission_envs.core.arrays import Floats
+
+if TYPE_CHECKING:
+    from admission_envs.core.space import ParameterSpace
+
+_EMPTY = "no point meets the bounds and the linear constraints together"
+_WINDOW = 64
+
+
+def nearest(space: "ParameterSpace", x: Floats) -> Floats:
+    """The nearest real point, by Lawson and Hanson's reduction to non-negative least squares."""
+    identity = np.eye(len(x))
+    normals = np.vstack([space.matrix, identity, -identity])
+    limits = np.concatenate([space.limits, space.high, -space.low])
+    # A far point leaves rounding error in proportion to its distance; the next round removes it.
+    for _ in range(40):
+        excess = normals @ x - limits
+        if (worst := excess.max()) > 0:
+            system = np.vstack([-normals.T, excess / worst])
+            target = np.append(np.zeros(len(x)), 1)
+            residual = system @ optimize.nnls(system, target, maxiter=30 * len(limits))[0] - target
+            if residual[-1] > -1e-14:
+                break
+            x = np.clip(x - worst * residual[:-1] / residual[-1], space.low, space.high)
+        if space.relaxed.contains(x):
+            return x
+    raise ValueError(_EMPTY)
+
+
+def nearest_integer(space: "ParameterSpace", x: Floats) -> Floats:
+    """The nearest integer point, sought within 64 of the nearest real point in each coordinate."""
+    centre = np.rint(space.relaxed.project(x))
+    low, high = np.maximum(space.low, centre - _WINDOW), np.minimum(space.high, centre + _WINDOW)
+    # (k + 1 − x)² − (k − x)², halved
+    increments = [np.arange(first, last) + 0.5 - at for first, last, at in zip(low, high, x, strict=True)]
+    return minimize_separable(space, low, increments)
+
+
+def minimize_separable(space: "ParameterSpace", low: Floats, increments: Sequence[Floats]) -> Floats:
+    """The integer point that minimizes a sum of convex functions, one of each coordinate.
+
+    `increments[i][k]` is what the sum gains when coordinate i goes from `low[i] + k` to the next integer.
+    Convexity makes the program take the increments in order, so they need not be integer variables.
+    """
+    size, counts = len(low), np.array([len(each) for each in increments])
+    costs = np.concatenate([np.zeros(size), *increments])
+    owners = sparse.csr_array(
+        (np.ones(counts.sum()), (np.repeat(np.arange(size), counts), np.arange(counts.sum()))),
+        shape=(size, counts.sum()),
+    )
+    padding = sparse.csr_array((len(space.limits), counts.sum()))
+    result = optimize.milp(
+        costs * (1e6 / max(abs(costs).max(), 1e-300)),  # The solver's tolerances are absolute.
+        integrality=np.arange(len(costs)) < size,
+        bounds=optimize.Bounds(np.append(low, np.zeros(counts.sum())), np.append(low + counts, np.ones(counts.sum()))),
+        constraints=[
+            optimize.LinearConstraint(sparse.hstack([sparse.eye_array(size), -owners]), low, low),
+            optimize.LinearConstraint(sparse.hstack([sparse.csr_array(space.matrix), padding]), ub=space.limits),
+        ],
+        options={"mip_rel_gap": 0},
+    )
+    if not result.success:
+        raise ValueError(_EMPTY)
+    return np.rint(result.x[:size])

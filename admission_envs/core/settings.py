@@ -1,0 +1,93 @@
+"""Validated settings: the types that they use, and errors of one line."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Self, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from admission_envs.core.arrays import Floats
+from admission_envs.core.errors import brief, unknown
+
+T = TypeVar("T")
+
+MAX_QUEUE = 10**7  # Whole numbers up to here are exact in a float32 observation.
+MAX_EVENTS = 10**5  # Events a step, on average. More would make a step look like a hang.
+
+
+def no_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {value}")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(no_bool)]
+Positive = Annotated[float, Field(ge=1e-9, le=1e12, allow_inf_nan=False), BeforeValidator(no_bool)]
+NonNegative = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False), BeforeValidator(no_bool)]
+Share = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), BeforeValidator(no_bool)]
+Whole = Annotated[int, Field(ge=0, le=MAX_QUEUE), BeforeValidator(no_bool)]
+Count = Annotated[int, Field(ge=1, le=MAX_QUEUE), BeforeValidator(no_bool)]
+# A list, for which a single value may stand.
+Each = Annotated[tuple[T, ...], Field(min_length=1), BeforeValidator(_listed)]
+
+
+class Settings(BaseModel):
+    """Immutable settings that accept numpy values and refuse unknown names."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True, defer_build=True)
+    noun: ClassVar[str] = "setting"  # What an error calls a field.
+
+    @model_validator(mode="before")
+    @classmethod
+    def _plain_and_known(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            for name in given:
+                if name not in cls.model_fields:
+                    raise ValueError(unknown(cls.noun, name, cls.model_fields))
+        return plain(given)
+
+    @classmethod
+    def checked(cls, given: dict[str, Any]) -> Self:
+        """Validate, raising a `ValueError` of one line that names the setting."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise ValueError(_one_line(error)) from None
+
+
+def plain(value: Any) -> Any:
+    """`value` with numpy arrays and scalars turned into lists and Python numbers."""
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _one_line(error: ValidationError) -> str:
+    first = error.errors()[0]
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
+    if first["type"] == "value_error":
+        reason = str(first["ctx"]["error"])
+        return f"{place}: {reason}" if place else reason
+    if first["type"] == "missing":
+        return f"{place} is required"
+    reason = first["msg"].replace("Input should", "should").replace("Tuple", "list").replace("tuple", "list")
+    return f"{place}: {reason}, got {brief(first['input'])}"
+
+
+def spread(name: str, values: Sequence[float], count: int, of: str) -> Floats:
+    """One value for each of `count` things, from that many values or a single one."""
+    if len(values) not in (1, count):
+        raise ValueError(f"{name} has {len(values)} values; give one, or one for each of the {count} {of}")
+    return np.resize(np.array(values, float), count)
+
+
+def at_most(what: str, size: float, limit: float) -> None:
+    """Refuse a size past its stated limit."""
+    if not size <= limit:
+        raise ValueError(f"{what} is {size:,.0f}, past the limit of {limit:,.0f}")

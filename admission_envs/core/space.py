@@ -1,0 +1,143 @@
+"""The set of parameters θ that a policy class allows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from operator import le
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.errors import brief, unknown
+
+_SLACK = 1e-9  # Rounding error allowed in the linear constraints.
+
+
+class ParameterSpace:
+    """The points with `low <= θ <= high` and `matrix @ θ <= limits`, whole numbers only if `integer`.
+
+    `scale` tells optimizers how distance is felt: on a "log" scale, 10 is as far from 20 as 100 from 200.
+    """
+
+    def __init__(
+        self,
+        low: ArrayLike,
+        high: ArrayLike,
+        *,
+        integer: bool = False,
+        names: Sequence[str] | None = None,
+        matrix: ArrayLike | None = None,
+        limits: ArrayLike | None = None,
+        scale: Literal["linear", "log"] = "linear",
+    ) -> None:
+        self.low, self.high = _frozen("low", low, 1), _frozen("high", high, 1)
+        size = len(self.low)
+        self.integer, self.scale = bool(integer), scale
+        self.names = tuple(f"theta_{index}" for index in range(size)) if names is None else tuple(names)
+        self.matrix = _frozen("matrix", np.empty((0, size)) if matrix is None else matrix, 2)
+        self.limits = _frozen("limits", [] if limits is None else limits, 1)
+        if not size == len(self.high) == len(self.names):
+            raise ValueError("low, high and names must have one entry for each parameter")
+        if self.matrix.shape != (len(self.limits), size):
+            raise ValueError(f"matrix must have a row for each of the limits, and {size} columns")
+        if (self.low > self.high).any():
+            raise ValueError("low must not exceed high")
+        if self.integer and ((self.low % 1).any() or (self.high % 1).any()):
+            raise ValueError("low and high must be whole numbers in an integer space")
+        if scale not in ("linear", "log"):
+            raise ValueError(unknown("scale", scale, ["linear", "log"]))
+        if scale == "log" and (self.low + self.integer <= 0).any():
+            raise ValueError("a log scale needs low > 0, or low >= 0 in an integer space")
+        self._bounds = self.low.tolist(), self.high.tolist()
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        kind = "integer" if self.integer else "real"
+        constraints = f", {len(self.limits)} linear constraints" if self.constrained else ""
+        return f"ParameterSpace({kind}, low={brief(self.low)}, high={brief(self.high)}{constraints})"
+
+    @property
+    def constrained(self) -> bool:
+        return len(self.limits) > 0
+
+    @cached_property
+    def relaxed(self) -> "ParameterSpace":
+        """The same set without the demand for whole numbers."""
+        return ParameterSpace(self.low, self.high, names=self.names, matrix=self.matrix, limits=self.limits)
+
+    def contains(self, theta: ArrayLike) -> bool:
+        try:
+            self.check(theta)
+        except ValueError:
+            return False
+        return True
+
+    def check(self, theta: ArrayLike) -> Floats:
+        """A float copy of `theta`, or a `ValueError` that says why it is not in the space."""
+        point = self._vector(theta)
+        # Lists beat numpy on a few parameters, and optimizers come here for every block that they run.
+        values, (low, high) = point.tolist(), self._bounds
+        if not (all(map(le, low, values)) and all(map(le, values, high))):
+            at = int(np.argmin((self.low <= point) & (point <= self.high)))
+            raise ValueError(
+                f"theta[{at}] ({self.names[at]}) is {values[at]:.12g}, out of bounds [{low[at]:g}, {high[at]:g}]"
+            )
+        if self.integer and not all(map(float.is_integer, values)):
+            raise ValueError(f"theta must hold whole numbers, not {brief(point)}")
+        if self.constrained and not self._fits(point):
+            row = int(np.argmax(self.matrix @ point - self.limits))
+            raise ValueError(
+                f"theta breaks the constraint {brief(self.matrix[row])} @ theta <= {self.limits[row]:g}; "
+                "space.project(theta) gives the nearest feasible point"
+            )
+        return point
+
+    def project(self, x: ArrayLike) -> Array:
+        """The point of the space nearest to `x`; an integer array if the space is integer."""
+        point = self._vector(x)
+        if not np.isfinite(point).all():
+            raise ValueError(f"cannot project {brief(point)}: it is not finite")
+        nearest = np.minimum(np.maximum(np.rint(point) if self.integer else point, self.low), self.high)
+        if self.constrained and not self._fits(nearest):
+            from admission_envs.core import programs  # scipy takes long to import.
+
+            nearest = programs.nearest_integer(self, point) if self.integer else programs.nearest(self, point)
+        return nearest.astype(np.int64) if self.integer else nearest
+
+    def to_unit(self, theta: ArrayLike) -> Floats:
+        """Coordinates in [0, 1] that follow the space's scale."""
+        low, high = self._warp(self.low), self._warp(self.high)
+        return (self._warp(np.asarray(theta, float)) - low) / np.where(high > low, high - low, 1)
+
+    def from_unit(self, unit: ArrayLike) -> Floats:
+        """The inverse of `to_unit`, within the bounds. `project` makes the result feasible."""
+        low, high = self._warp(self.low), self._warp(self.high)
+        warped = low + np.clip(unit, 0, 1) * (high - low)
+        return np.clip(np.exp(warped) - self.integer if self.scale == "log" else warped, self.low, self.high)
+
+    def _warp(self, values: Floats) -> Floats:
+        return np.log(values + self.integer) if self.scale == "log" else values
+
+    def _fits(self, point: Floats) -> bool:
+        return bool((self.matrix @ point <= self.limits + _SLACK * (1 + abs(self.limits))).all())
+
+    def _vector(self, theta: ArrayLike) -> Floats:
+        try:
+            point = np.array(theta, dtype=float, ndmin=1)
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError(f"theta must be a list of {len(self)} numbers, not {brief(theta)}") from None
+        if point.shape != self.low.shape:
+            found = len(point) if point.ndim == 1 else f"shape {point.shape}"
+            raise ValueError(f"theta must have length {len(self)}, not {found}")
+        return point
+
+
+def _frozen(name: str, values: ArrayLike, dimensions: int) -> Floats:
+    array = np.array(values, dtype=float, ndmin=dimensions)
+    if array.ndim != dimensions or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a {'list' if dimensions == 1 else 'table'} of finite numbers")
+    array.flags.writeable = False
+    return array

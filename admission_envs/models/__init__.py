@@ -1,0 +1,1 @@
+"""One module a model: its settings, step, observation and policy classes."""

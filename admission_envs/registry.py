@@ -1,0 +1,122 @@
+"""From an environment's id to its views. Models are imported only when they are asked for."""
+
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import gymnasium as gym
+
+from admission_envs.core.errors import unknown
+
+if TYPE_CHECKING:
+    from admission_envs.core.engine import Engine
+    from admission_envs.core.model import Model
+    from admission_envs.core.model_problem import ModelProblem
+
+EPISODE_STEPS = 1000
+
+
+class Entry(NamedTuple):
+    model: str
+    solver: str | None
+
+
+_entries: dict[str, Entry] = {}
+
+
+def register(env_id: str, model: str, solver: str | None = None) -> None:
+    """Give a model every view. `model` and `solver` are named as "package.module:Name".
+
+    The solver is called with the model and the name of a policy class, and returns a `Solver`.
+    """
+    _entries[env_id] = Entry(model, solver)
+    gym.register(
+        env_id,
+        entry_point=f"{__name__}:make_env",
+        vector_entry_point=f"{__name__}:make_vector_env",
+        max_episode_steps=EPISODE_STEPS,
+        kwargs={"model": model},
+    )
+
+
+def env_ids() -> list[str]:
+    """The ids of the registered environments."""
+    return list(_entries)
+
+
+def model_class(env_id: str) -> type["Model"]:
+    return resolve_name(_entries[_known(env_id)].model)
+
+
+def make_problem(env_id: str, *, policy: str | None = None, **settings: Any) -> "ModelProblem":
+    """The Problem of tuning one of an environment's policy classes, under the settings that `gym.make` takes."""
+    from admission_envs.core.model_problem import ModelProblem
+
+    env_id = _known(env_id)
+    model, solver = _entries[env_id]
+    return ModelProblem(env_id, _engine(model, policy, settings), solver)
+
+
+def make_env(
+    model: str,
+    control: str = "action",
+    policy: str | None = None,
+    policy_steps: int | None = None,
+    render_mode: str | None = None,
+    **settings: Any,
+) -> gym.Env[Any, Any]:
+    from admission_envs.core.env import ModelEnv, PolicyEnv
+
+    engine = _engine(model, policy, settings)
+    if control == "policy":
+        return PolicyEnv(engine, 1000 if policy_steps is None else policy_steps, render_mode)
+    if control != "action":
+        raise ValueError(unknown("control", control, ["action", "policy"]))
+    if policy_steps is not None:
+        raise ValueError("policy_steps goes with control='policy'")
+    return ModelEnv(engine, render_mode)
+
+
+# gym.make reads the render modes from the entry point, before it calls it.
+make_env.metadata = {"render_modes": ["ansi", "rgb_array"]}  # type: ignore[attr-defined]
+
+
+def make_vector_env(
+    num_envs: int = 1,
+    max_episode_steps: int | None = EPISODE_STEPS,
+    autoreset_mode: gym.vector.AutoresetMode | str = gym.vector.AutoresetMode.NEXT_STEP,
+    **arguments: Any,
+) -> gym.vector.VectorEnv[Any, Any, Any]:
+    from admission_envs.core.env import ModelEnv, PolicyEnv
+    from admission_envs.core.vector_env import ModelVectorEnv
+
+    single = make_env(**arguments)
+    assert isinstance(single, ModelEnv)
+    native = ModelVectorEnv(single.engine, num_envs, max_episode_steps, autoreset_mode, single.render_mode)
+    if not isinstance(single, PolicyEnv):
+        return native
+
+    # A step of the policy-level env is a long compiled call already, so a Python loop over lanes costs nothing.
+    def lane() -> gym.Env[Any, Any]:
+        env = PolicyEnv(single.engine, single.policy_steps, single.render_mode)
+        return gym.wrappers.TimeLimit(env, native.max_episode_steps) if native.max_episode_steps else env
+
+    return gym.vector.SyncVectorEnv([lane] * native.num_envs, autoreset_mode=native.autoreset_mode)
+
+
+def _known(env_id: str) -> str:
+    """The registered id, after importing the module in an id of the form "module:Name-v0"."""
+    module, _, name = str(env_id).rpartition(":")
+    if module:
+        try:
+            resolve_name(f"{module}:")
+        except ImportError as error:
+            raise ValueError(f"cannot import the module of environment {env_id!r}: {error}") from None
+    if name not in _entries:
+        raise ValueError(unknown("environment", name, _entries))
+    return name
+
+
+def _engine(model: str, policy: str | None, settings: dict[str, Any]) -> "Engine":
+    from admission_envs.core.engine import Engine
+
+    return Engine(resolve_name(model).checked(settings), policy)

@@ -1,0 +1,66 @@
+"""Every registered environment with each of its policy classes, under its defaults and its variants."""
+
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from admission_envs import env_ids, make_problem
+from admission_envs.registry import model_class
+
+ERLANG = {"kind": "erlang", "stages": 3}
+LOGNORMAL = {"kind": "lognormal", "cv": 1.5}
+
+# A model that is not listed here is still tested, under its defaults.
+VARIANTS = {
+    "MMPPAdmission-v0": {
+        "stale": {"feedback_every": 7, "observe_phase": False, "capacity": 30},
+        "one-phase": {"arrival_rates": [16], "service_times": ERLANG},
+    },
+}
+
+
+class Case(NamedTuple):
+    env_id: str
+    policy: str
+    settings: dict
+
+    def problem(self):
+        return make_problem(self.env_id, policy=self.policy, **self.settings)
+
+    def env(self, **more):
+        return gym.make(self.env_id, policy=self.policy, **self.settings, **more)
+
+    def vector(self, lanes, **more):
+        return gym.make_vec(self.env_id, lanes, **self.settings, **more)
+
+
+def _cases(every_policy):
+    return [
+        pytest.param(Case(env_id, policy, settings), id=f"{env_id}-{policy}-{label}")
+        for env_id in env_ids()
+        for policy in model_class(env_id).policy_names[: None if every_policy else 1]
+        for label, settings in ({"default": {}} | VARIANTS.get(env_id, {})).items()
+    ]
+
+
+each_policy = pytest.mark.parametrize("case", _cases(every_policy=True))
+each_system = pytest.mark.parametrize("case", _cases(every_policy=False))
+each_env = pytest.mark.parametrize("env_id", env_ids())
+
+
+def nearby_theta(problem, seed, reach=0.15):
+    """A feasible θ near the start, where every default system is stable."""
+    space = problem.space
+    shift = np.random.default_rng(seed).uniform(-reach, reach, len(space))
+    return space.project(space.from_unit(space.to_unit(problem.start) + shift))
+
+
+def standard_error(estimate):
+    return estimate.half_width / 2.13
+
+
+def assert_agrees(estimate, value, rounding=0.0):
+    """Five standard errors on 15 degrees of freedom: a false alarm once in 6,000."""
+    assert abs(estimate.mean - value) <= 5 * standard_error(estimate) + rounding + 1e-6 * abs(value), (estimate, value)

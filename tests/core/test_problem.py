@@ -1,0 +1,82 @@
+import copy
+import tracemalloc
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from admission_envs import NoExactSolution, ParameterSpace, Problem, make_problem
+from tests.cases import assert_agrees
+
+MMPP = "MMPPAdmission-v0"
+
+
+@pytest.mark.parametrize("theta", [[21, 18, 17, 15, 14], [100] * 5])
+def test_intervals_cover_the_exact_cost_in_95_percent_of_seeds(theta):
+    problem = make_problem(MMPP)
+    exact = problem.exact_cost(theta)
+    estimates = [problem.evaluate(theta, 200_000, seed) for seed in range(500)]
+    covered = sum(abs(each.mean - exact) <= each.half_width for each in estimates)
+    assert stats.binomtest(covered, 500, 0.95).pvalue > 1e-3, covered
+
+
+def test_run_takes_constant_memory():
+    problem = make_problem(MMPP)
+    path = problem.simulate(0)
+    path.run(problem.start, 1)
+    tracemalloc.start()
+    path.run(problem.start, 10**7)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50_000
+
+
+def test_long_calls_equal_short_ones():
+    problem = make_problem(MMPP)
+    path = problem.simulate(0)
+    pieces = np.concatenate([path.costs(problem.start, 10**6) for _ in range(3)])
+    assert np.array_equal(problem.simulate(0).costs(problem.start, 3 * 10**6), pieces)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copied_path_goes_its_own_way(duplicate):
+    problem = make_problem(MMPP)
+    path = problem.simulate(0)
+    path.run(problem.start, 100)
+    twin = duplicate(path)
+    assert path.run(problem.start, 1000) == twin.run(problem.start, 1000)
+
+
+def test_the_load_changes_on_a_running_path():
+    problem, heavier = make_problem(MMPP), {"arrival_rates": [20, 25, 28, 32, 40]}
+    path = problem.simulate(0)
+    path.run(problem.start, 5000)
+    before = path.state()
+    path.change(**heavier)
+    assert (path.state().queue, path.state().phase) == (before.queue, before.phase)
+    means = [path.run(problem.start, 50_000) for _ in range(17)][1:]
+    assert abs(np.mean(means) - make_problem(MMPP, **heavier).exact_cost(problem.start)) < 5 * stats.sem(means)
+    with pytest.raises(ValueError, match="cannot change capacity"):
+        path.change(capacity=10)
+
+
+@pytest.mark.parametrize("source", ["env", "factory", "id"])
+def test_any_gymnasium_env_makes_a_problem(source):
+    env = {"env": gym.make(MMPP), "factory": lambda: gym.make(MMPP), "id": MMPP}[source]
+    native = make_problem(MMPP)
+    problem = Problem.from_env(env, lambda theta, seen: int(seen[0] < theta[int(seen[1])]), native.space)
+    assert problem.space.contains(problem.start)
+    first, second = problem.simulate(4), problem.simulate(4)
+    costs = first.costs([20] * 5, 2500)
+    assert np.array_equal(costs[:1000], native.simulate(4).costs([20] * 5, 1000))
+    assert second.run([20] * 5, 2500) == pytest.approx(costs.mean())
+    with pytest.raises(NoExactSolution, match="sample paths"):
+        problem.optimum()
+
+
+def test_a_third_party_problem_is_evaluated_across_episodes():
+    problem = Problem.from_env(
+        "CartPole-v1", lambda theta, seen: int(theta @ seen > 0), ParameterSpace([-1] * 4, [1] * 4)
+    )
+    assert_agrees(problem.evaluate(problem.start, 320), -1)
