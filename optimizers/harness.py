@@ -1,0 +1,127 @@
+"""Running an optimizer: the harness counts its steps, stops it at the budget, and keeps its history."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from admission_envs import ParameterSpace, Problem
+from admission_envs.core.arrays import Array
+from admission_envs.core.errors import brief, checked_seed, whole
+from optimizers.errors import BudgetSpent, NotApplicable, OptimizerError
+from optimizers.meter import Meter, MeteredProblem
+from optimizers.options import checked_options
+from optimizers.registry import Optimizer, load
+
+MARKS_A_DECADE = 24
+MAX_IDLE_YIELDS = 10_000
+
+
+class Checkpoint(NamedTuple):
+    """What the method recommended once it had spent `steps` steps."""
+
+    steps: int
+    theta: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The last recommendation, and the steps spent in all.
+
+    `history` runs from the start to `theta`. It keeps the recommendation in force at each of 24 marks a decade,
+    counted down from the budget. `seconds` gives the wall time at which each was made.
+    """
+
+    method: str
+    theta: Array
+    steps: int
+    history: list[Checkpoint]
+    seconds: list[float]
+
+    def __repr__(self) -> str:
+        return f"Result(method={self.method!r}, theta={self.theta.tolist()}, steps={self.steps})"
+
+
+def minimize(
+    problem: Problem,
+    method: str | Optimizer = "auto",
+    budget: int = 2_000_000,
+    seed: int | None = 0,
+    *,
+    progress: Callable[[int], object] | None = None,
+    **options: Any,
+) -> Result:
+    """Tune θ with at most `budget` environment steps, counted over all the paths that the method runs.
+
+    `method` is one of `names()`, "package.module:function", or an optimizer itself, and gets the `options`.
+    `progress` is called now and then with the steps spent.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"minimize needs a Problem from make_problem or Problem.from_env, not {brief(problem)}")
+    if not isinstance(method, str) and not callable(method):
+        raise ValueError(f"method must be a name or a function, not {brief(method)}")
+    name = method if isinstance(method, str) else getattr(method, "__name__", repr(method))
+    optimizer = load(method) if isinstance(method, str) else method
+    options, meter = checked_options(name, optimizer, options), Meter(whole("budget", budget))
+    own_seeds, path_seeds = np.random.SeedSequence(checked_seed(seed)).spawn(2)
+    if not len(problem.space):
+        raise NotApplicable(f"method {name!r} does not apply: this policy class has no parameters to tune")
+
+    history = _History(problem.space, problem.start, meter, progress)
+    try:
+        metered = MeteredProblem(problem, meter, path_seeds)
+        history.follow(optimizer(metered, np.random.default_rng(own_seeds), **options))
+    except BudgetSpent:
+        if not history.latest_steps:
+            raise ValueError(f"a budget of {meter.budget:,} steps is too small for one iteration of {name!r}") from None
+    except NotApplicable as error:
+        raise NotApplicable(f"method {name!r} does not apply: {error}") from None
+    except (Exception, SystemExit) as error:
+        cause = str(error) if isinstance(error, OptimizerError) else f"{type(error).__name__}: {error}"
+        raise OptimizerError(f"method {name!r} failed after {meter.spent:,} steps: {cause}") from error
+    history.keep_latest()
+    return Result(name, history.kept[-1].theta.copy(), meter.spent, history.kept, history.seconds)
+
+
+class _History:
+    def __init__(
+        self, space: ParameterSpace, start: Array, meter: Meter, progress: Callable[[int], object] | None
+    ) -> None:
+        self.space, self.meter, self.progress = space, meter, progress
+        self.kept, self.seconds = [Checkpoint(0, start)], [0.0]
+        self.latest: list[float] | None = None
+        self.latest_steps, self.latest_time = 0, 0.0
+        self.began = time.perf_counter()
+
+    def follow(self, recommendations: Iterator[Any]) -> None:
+        if not isinstance(recommendations, Iterator):
+            raise OptimizerError("an optimizer must be a generator function, which yields its recommendations")
+        meter, shape, idle = self.meter, self.space.low.shape, 0
+        count = int(MARKS_A_DECADE * math.log10(meter.budget)) + 1
+        marks = [round(meter.budget * 10 ** (-mark / MARKS_A_DECADE)) for mark in range(count)]
+        for theta in recommendations:
+            point = np.asarray(theta, float)
+            if point.shape != shape or not math.isfinite(sum(values := point.tolist())):
+                raise OptimizerError(f"it yielded {brief(theta)}, not {shape[0]} finite numbers (no NaN or infinity)")
+            idle = 0 if meter.spent > self.latest_steps else idle + 1
+            if idle > MAX_IDLE_YIELDS:
+                if meter.spent < meter.budget:
+                    raise OptimizerError(f"it yielded {MAX_IDLE_YIELDS:,} times without running a step")
+                break
+            if meter.spent > marks[-1]:
+                self.keep_latest()
+                marks = [mark for mark in marks if mark >= meter.spent]
+                if self.progress:
+                    self.progress(meter.spent)
+            self.latest, self.latest_steps, self.latest_time = values, meter.spent, time.perf_counter()
+        if self.latest is None and len(self.kept) == 1:
+            raise OptimizerError("it ended without yielding a recommendation")
+
+    def keep_latest(self) -> None:
+        if self.latest is not None:
+            self.kept.append(Checkpoint(self.latest_steps, self.space.project(self.latest)))
+            self.seconds.append(self.latest_time - self.began)
+            self.latest = None
