@@ -1,0 +1,30 @@
+"""Who is compared, and how: RL agents, the benchmark, its report and the `admission` command."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from baselines.benchmark.results import load_results
+    from baselines.benchmark.runner import run_benchmark
+    from baselines.report import write_report
+    from baselines.rl.agent import Agent, load_agent, train
+    from baselines.rl.training import Training
+
+__all__ = ["Agent", "Training", "load_agent", "load_results", "run_benchmark", "train", "write_report"]
+
+# Imported on first use, so that `admission --help` answers at once.
+_HOMES = {
+    "Agent": "rl.agent",
+    "Training": "rl.training",
+    "load_agent": "rl.agent",
+    "load_results": "benchmark.results",
+    "run_benchmark": "benchmark.runner",
+    "train": "rl.agent",
+    "write_report": "report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

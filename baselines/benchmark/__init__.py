@@ -1,0 +1,1 @@
+"""Suites, the runner, the result store and the statistics."""

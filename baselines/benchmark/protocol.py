@@ -1,0 +1,130 @@
+"""One run under the protocol that every method faces: a budget of steps, then scores at checkpoints."""
+
+import bisect
+import json
+import platform
+import time
+from functools import cache, lru_cache
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import gymnasium as gym
+
+from admission_envs import NoExactSolution, make_problem
+from admission_envs.core.model_problem import ModelProblem
+from baselines.benchmark.records import Record, Score, Spec
+from baselines.benchmark.scoring import portrait, score_policy, score_theta
+from baselines.rl.catalog import AGENTS
+from baselines.rl.training import Training
+from optimizers import NotApplicable, minimize, registry
+
+_LIBRARIES = "admission-envs numpy numba scipy gymnasium torch stable-baselines3 cma optuna nevergrad"
+
+
+def checkpoints(budget: int) -> list[int]:
+    """Three a decade, over the last two decades of the budget. They are among the marks of an optimizer's history."""
+    return sorted({round(budget * 10 ** (-third / 3)) for third in range(7)} - {0})
+
+
+def execute(spec: Spec) -> Record:
+    """Run and score. Whatever the method raises becomes the record's status."""
+    try:
+        outcome = {"status": "ok"} | _RUNNERS[spec.kind](spec, _problem(spec))
+    except (NotApplicable, NoExactSolution) as error:
+        outcome = {"status": "not applicable", "message": str(error)}
+    except (Exception, SystemExit) as error:
+        outcome = {"status": "failed", "message": f"{type(error).__name__}: {error}"}
+    return Record.model_validate({"spec": spec, "versions": _versions()} | outcome)
+
+
+def _problem(spec: Spec) -> ModelProblem:
+    classes = _made(spec.env, None, json.dumps(spec.settings)).engine.model.policy_names
+    if spec.policy not in classes:
+        raise NotApplicable(f"{spec.env} has no policy class {spec.policy!r}")
+    return _made(spec.env, spec.policy, json.dumps(spec.settings))
+
+
+@lru_cache(maxsize=4)
+def _made(env: str, policy: str | None, settings: str) -> ModelProblem:
+    return make_problem(env, policy=policy, **json.loads(settings))
+
+
+def _optimizer(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    # Compiling and importing are no part of a method's time.
+    path = problem.simulate(0)
+    (path.sensitivity if problem.has_sensitivity else path.run)(problem.start, 1)
+    path.run(problem.start, 1)
+    registry.load(spec.method)
+    began = time.perf_counter()
+    result = minimize(problem, spec.method, spec.budget, spec.seed, **spec.options)
+    seconds, spent = time.perf_counter() - began, [steps for steps, _ in result.history]
+
+    scores: list[Score] = []
+    for mark in checkpoints(spec.budget):
+        latest = bisect.bisect_right(spent, mark) - 1
+        theta = result.history[latest].theta
+        unchanged = scores and scores[-1].theta == theta.tolist()
+        score = scores[-1] if unchanged else score_theta(problem, theta, spec.scoring_steps)
+        scores.append(score.model_copy(update={"steps": mark, "seconds": result.seconds[latest]}))
+    picture = portrait(problem, problem.policy(result.theta))
+    return {"steps": result.steps, "seconds": seconds, "scores": scores, "portrait": picture}
+
+
+def _agent(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    if spec.method in AGENTS:
+        from baselines.rl import sb3
+
+        sb3.warm_up()
+        agent: Any = lambda training, **options: sb3.learn(training, spec.method, options)  # noqa: E731
+    else:
+        agent = registry.load(spec.method)
+    env = gym.make(spec.env, **spec.settings)
+    env.reset(seed=0)
+    env.step(env.action_space.sample())
+    marks, scores = checkpoints(spec.budget), list[Score]()
+    began = time.perf_counter()
+
+    def score_up_to(training: Training, last: int) -> None:
+        nonlocal began
+        seconds = time.perf_counter() - began
+        score = score_policy(problem, training.policy, spec.scoring_steps)
+        due = [mark for mark in marks[len(scores) :] if mark <= last]
+        scores.extend(score.model_copy(update={"steps": mark, "seconds": seconds}) for mark in due)
+        began = time.perf_counter() - seconds  # Nor is scoring.
+
+    training = Training(spec.env, spec.settings, spec.budget, spec.seed, marks, score_up_to)
+    training.run(agent, spec.options)
+    score_up_to(training, spec.budget)
+    picture = portrait(problem, training.policy)
+    return {"steps": training.steps, "seconds": scores[-1].seconds, "scores": scores, "portrait": picture}
+
+
+def _fixed(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    if spec.kind == "optimum":
+        theta = problem.optimum().theta
+    else:
+        theta = problem.space.project(problem.space.check(spec.options.get("theta", problem.start)))
+    return {
+        "scores": [score_theta(problem, theta, spec.scoring_steps)],
+        "portrait": portrait(problem, problem.policy(theta)),
+    }
+
+
+def _bound(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    return {"scores": [Score(cost=problem.lower_bound())]}
+
+
+_RUNNERS = {"optimizer": _optimizer, "agent": _agent, "bound": _bound} | dict.fromkeys(
+    ("fixed", "start", "optimum"), _fixed
+)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES.split():
+        try:
+            versions[library] = version(library)
+        except PackageNotFoundError:
+            continue
+    return versions

@@ -1,0 +1,83 @@
+"""The stored format: what a run was asked to do, and what came of it."""
+
+import hashlib
+import json
+import re
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+FORMAT = 1
+
+# Runs of these kinds give each task the costs that methods are measured against.
+REFERENCES = ("start", "optimum", "bound")
+Kind = Literal["optimizer", "agent", "fixed", "start", "optimum", "bound"]
+Status = Literal["ok", "not applicable", "failed", "timed out"]
+
+
+class Stored(BaseModel):
+    # An unstable policy costs infinity, which JSON can hold only as a string.
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="strings")
+
+
+class Spec(Stored):
+    """Everything that decides a run's scores."""
+
+    task: str
+    env: str
+    policy: str
+    settings: dict[str, Any]
+    scoring_steps: int
+    name: str
+    kind: Kind
+    method: str = ""
+    options: dict[str, Any] = {}
+    source: str = ""  # A hash of the file that defines a method from outside this project.
+    budget: int = 0
+    replicate: int = 0
+    seed: int = 0
+
+    @property
+    def file_name(self) -> str:
+        """Readable, and different for any other settings."""
+        digest = hashlib.sha256(json.dumps(self.model_dump(), sort_keys=True).encode()).hexdigest()[:16]
+        words = (re.sub(r"[^A-Za-z0-9]+", "-", word).strip("-")[:40] for word in (self.task, self.name))
+        return "{}_{}_{}_{}.json".format(*words, self.replicate, digest)
+
+
+class Score(Stored):
+    """The cost of what was recommended after `steps` steps. `half_width` is None if the cost is exact."""
+
+    steps: int = 0
+    seconds: float = 0
+    cost: float
+    half_width: float | None = None
+    theta: list[int] | list[float] | None = None
+
+
+class Portrait(Stored):
+    """A policy's mean action, from 0 (least) to 1 (most), in the states that it visits. None is never visited."""
+
+    x_label: str
+    x: list[int]
+    rows: dict[str, list[float | None]]
+
+
+class Record(Stored):
+    format: int = FORMAT
+    spec: Spec
+    status: Status
+    message: str = ""
+    steps: int = 0
+    seconds: float = 0
+    scores: list[Score] = []
+    portrait: Portrait | None = None
+    versions: dict[str, str] = {}
+
+
+class Manifest(Stored):
+    """The runs of the suite that was last run in a folder. Other files there are kept, and not reported."""
+
+    format: int = FORMAT
+    suite: str
+    runs: list[str]

@@ -1,0 +1,80 @@
+"""Scoring a recommendation: exactly where possible, otherwise on random numbers that all methods share."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from admission_envs import NoExactSolution
+from admission_envs.core.arrays import Array
+from admission_envs.core.model_problem import ModelProblem
+from admission_envs.core.problem import BATCHES, half_width
+from admission_envs.core.vector_env import ModelVectorEnv
+from baselines.benchmark.records import Portrait, Score
+
+LANES = 4 * BATCHES
+WARMUP_SHARE = 4  # A further quarter of the steps comes first, and is discarded.
+SEED = 2**62  # Beyond the seeds that agents train on.
+_MOST_ROWS, _MOST_COLUMNS = 8, 120
+
+BatchPolicy = Callable[[Array], Array]
+
+
+def score_theta(problem: ModelProblem, theta: Array, steps: int) -> Score:
+    try:
+        return Score(cost=problem.exact_cost(theta), theta=theta.tolist())
+    except NoExactSolution:
+        # These paths are the lanes that `score_policy` steps, so the two scores are paired.
+        each, paths = steps // LANES, [problem.simulate(SEED + lane) for lane in range(LANES)]
+        for path in paths:
+            path.run(theta, each // WARMUP_SHARE)
+        return _simulated(np.array([path.run(theta, each) for path in paths]), theta.tolist())
+
+
+def score_policy(problem: ModelProblem, policy: BatchPolicy, steps: int) -> Score:
+    try:
+        return Score(cost=problem.exact_policy_cost(policy, batched=True))
+    except NoExactSolution:
+        each = steps // LANES
+        scored = islice(_operate(problem, policy), each // WARMUP_SHARE, each // WARMUP_SHARE + each)
+        return _simulated(-np.asarray(sum(rewards for _, _, rewards in scored)) / each, None)
+
+
+def _simulated(lane_means: Array, theta: list[float] | None) -> Score:
+    return Score(
+        cost=lane_means.mean(), half_width=half_width(lane_means.reshape(BATCHES, -1).mean(axis=1)), theta=theta
+    )
+
+
+def _operate(problem: ModelProblem, policy: BatchPolicy) -> Iterator[tuple[Array, Array, Array]]:
+    envs = ModelVectorEnv(problem.engine, LANES, None)
+    observations, _ = envs.reset(seed=SEED)
+    while True:
+        actions = policy(observations)
+        following, rewards, *_ = envs.step(actions)
+        yield observations, actions, rewards
+        observations = following
+
+
+def portrait(problem: ModelProblem, policy: BatchPolicy) -> Portrait:
+    """The mean action against the first feature that is a quantity, by category or else by entry of the action."""
+    features, (low, high) = problem.engine.model.features(), problem.engine.actions.bounds
+    seen, acted, _ = (np.concatenate(each) for each in zip(*islice(_operate(problem, policy), 800), strict=True))
+    acted = (acted.reshape(len(seen), -1) - low) / np.maximum(high - low, 1)
+    axis = next(index for index, feature in enumerate(features) if not feature.category)
+    width = int(np.quantile(seen[:, axis], 0.995)) // _MOST_COLUMNS + 1
+    columns = (seen[:, axis] // width).astype(int)
+    count = int(np.quantile(columns, 0.995)) + 2
+
+    def means(chosen: Array, entry: int) -> list[float | None]:
+        chosen = chosen & (columns < count)
+        visits, totals = (np.bincount(columns[chosen], each, count) for each in (None, acted[chosen, entry]))
+        return [round(total / visit, 3) if visit else None for total, visit in zip(totals, visits, strict=True)]
+
+    group = next((index for index, feature in enumerate(features) if feature.category), None)
+    if group is None:
+        rows = {f"action {entry}": means(columns >= 0, entry) for entry in range(min(len(low), _MOST_ROWS))}
+    else:
+        values = range(min(int(features[group].high) + 1, _MOST_ROWS))
+        rows = {f"{features[group].name} {value}": means(seen[:, group] == value, 0) for value in values}
+    return Portrait(x_label=features[axis].name, x=list(range(0, count * width, width)), rows=rows)

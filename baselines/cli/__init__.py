@@ -1,0 +1,41 @@
+"""The `admission` command. Each command imports what it needs when it runs, so that help is quick."""
+
+import logging
+import os
+import sys
+
+import typer
+
+from baselines.cli import benchmarks, problems
+
+app = typer.Typer(
+    help="Admission and flow control: environments, optimizers, RL comparators and exact optima.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+app.command("list")(problems.catalog)
+for command in (problems.solve, problems.evaluate, problems.optimize, benchmarks.bench, benchmarks.report):
+    app.command()(command)
+
+
+class _Stderr(logging.Handler):
+    """Looks up stderr for each message, since a progress bar redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"warning: {record.getMessage()}", file=sys.stderr)
+
+
+def main() -> None:
+    logging.getLogger("baselines").handlers = [_Stderr(logging.WARNING)]
+    sys.path.append(os.getcwd())  # "module:function" may name a file beside the user.
+    try:
+        app(prog_name="admission")
+    except Exception as error:
+        from admission_envs import NoExactSolution
+        from optimizers import OptimizerError
+
+        if not isinstance(error, ValueError | OSError | ImportError | MemoryError | NoExactSolution | OptimizerError):
+            raise
+        sys.exit(f"error: {' '.join(str(error).split()) or type(error).__name__}")

@@ -1,0 +1,118 @@
+"""Commands on one environment."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from baselines.cli.arguments import Env, Json, Policy, Seed, Sets, assignments, value
+from baselines.cli.output import print_facts, print_json, progress_bar
+
+if TYPE_CHECKING:
+    from admission_envs.core.model_problem import ModelProblem
+
+SCORING_STEPS = 1_000_000
+
+
+def _problem(env: str, policy: str | None, sets: list[str] | None) -> "ModelProblem":
+    from admission_envs import make_problem
+
+    return make_problem(env, **{"policy": policy} | assignments("--set", sets))
+
+
+def _if_exact(answer: Any) -> Any:
+    from admission_envs import NoExactSolution
+
+    with contextlib.suppress(NoExactSolution):
+        return answer()
+
+
+def catalog(as_json: Json = False) -> None:
+    """Show the environments, their policy classes, the methods and the suites."""
+    import optimizers
+    from admission_envs.registry import env_ids, model_class
+    from baselines.benchmark.suite import BUILT_IN
+    from baselines.rl.catalog import AGENTS
+
+    classes = {env: model_class(env).policy_names for env in env_ids()}
+    if as_json:
+        return print_json(
+            {"environments": classes, "methods": optimizers.names(), "agents": AGENTS, "suites": BUILT_IN}
+        )
+    width = max(map(len, classes))
+    print("Environments, with their policy classes (the default first)")
+    for env, names in classes.items():
+        print(f"  {env:<{width}}  {', '.join(names)}")
+    for title, names in (("Optimizers", tuple(optimizers.names())), ("RL agents", AGENTS), ("Suites", BUILT_IN)):
+        print(f"\n{title}", *names, sep="\n  ")
+
+
+def solve(env: Env, policy: Policy = None, sets: Sets = None, as_json: Json = False) -> None:
+    """Find the exact optimum of a policy class, and the bound over all policies."""
+    problem = _problem(env, policy, sets)
+    with progress_bar("solving"):
+        best, bound = problem.optimum(), _if_exact(problem.lower_bound)
+    print_facts({"env": env, "theta": best.theta, "cost": best.cost, "lower_bound": bound}, as_json)
+
+
+def evaluate(
+    env: Env,
+    theta: Annotated[str | None, typer.Option(help="Such as 21,18,17,15,14. The start, if left out.")] = None,
+    steps: Annotated[float, typer.Option(help="Steps to simulate.")] = 1e6,
+    seed: Seed = 0,
+    policy: Policy = None,
+    sets: Sets = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate a policy: its cost with a 95% interval, and the model's metrics."""
+    problem = _problem(env, policy, sets)
+    point = problem.space.project(problem.space.check(problem.start if theta is None else value(theta)))
+    with progress_bar("simulating"):
+        estimate = problem.evaluate(point, steps, seed)  # type: ignore[arg-type]
+        exact = _if_exact(lambda: problem.exact_cost(point))
+    facts = {"env": env, "theta": point, "steps": estimate.steps, "mean": estimate.mean}
+    print_facts(facts | {"half_width": estimate.half_width, "exact_cost": exact, "metrics": estimate.metrics}, as_json)
+
+
+def optimize(
+    env: Env,
+    method: Annotated[str, typer.Option(help="An optimizer, an RL agent, or package.module:function.")] = "auto",
+    budget: Annotated[float, typer.Option(help="Environment steps to spend.")] = 2e6,
+    seed: Seed = 0,
+    options: Annotated[
+        list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of the method.")
+    ] = None,
+    save: Annotated[Path | None, typer.Option(help="Where to save a trained RL agent.")] = None,
+    policy: Policy = None,
+    sets: Sets = None,
+    as_json: Json = False,
+) -> None:
+    """Run one method once, and score what it recommends."""
+    import optimizers
+    from admission_envs.core.errors import whole
+    from baselines.benchmark.scoring import score_policy, score_theta
+    from baselines.rl.agent import train
+    from baselines.rl.catalog import AGENTS
+
+    problem, steps, given = _problem(env, policy, sets), whole("budget", budget), assignments("--option", options)
+    for name in {"problem", "env_id", "method", "budget", "seed", "settings", "progress"} & set(given):
+        raise ValueError(f"{name!r} is not an option of a method")
+    if save and method not in AGENTS:
+        raise ValueError("--save is for RL agents; an optimizer's result is the θ that is printed")
+    if save and not save.parent.is_dir():
+        raise ValueError(f"--save: the folder {save.parent} does not exist")
+    with progress_bar("optimizing", steps) as progress:
+        if method in AGENTS:
+            agent = train(env, method, steps, seed, settings=problem.settings, progress=progress, **given)
+            spent, score = agent.steps, score_policy(problem, agent.policy, SCORING_STEPS)
+            if save:
+                agent.save(save)
+        else:
+            result = optimizers.minimize(problem, method, steps, seed, progress=progress, **given)
+            spent, score = result.steps, score_theta(problem, result.theta, SCORING_STEPS)
+        best = _if_exact(lambda: problem.optimum().cost)
+    facts = {"env": env, "method": method, "steps": spent, "theta": score.theta, "cost": score.cost}
+    gap = score.cost / best - 1 if best else None
+    facts |= {"half_width": score.half_width, "optimum": best, "gap": gap if as_json or gap is None else f"{gap:.2%}"}
+    print_facts(facts, as_json)

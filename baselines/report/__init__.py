@@ -1,0 +1,27 @@
+"""A benchmark's results as tables, plots and one page."""
+
+from os import PathLike
+from pathlib import Path
+
+from baselines.benchmark.results import Results, load_results
+from baselines.benchmark.store import write_atomically
+from baselines.report import page, plots, tables
+
+__all__ = ["write_report"]
+
+
+def write_report(directory: str | PathLike[str]) -> Path:
+    """Write `results.csv`, `tables.md`, `convergence.png` and `report.html` into a benchmark's folder.
+
+    Returns the path of the page.
+    """
+    return write(load_results(directory), Path(directory))
+
+
+def write(results: Results, folder: Path) -> Path:
+    write_atomically(folder / "results.csv", tables.csv(results))
+    write_atomically(folder / "tables.md", tables.markdown(tables.summaries(results)))
+    with plots.style():
+        plots.overview(results).savefig(folder / "convergence.png", dpi=130)
+        write_atomically(folder / "report.html", page.render(results))
+    return folder / "report.html"

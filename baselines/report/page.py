@@ -1,0 +1,66 @@
+"""The report as one HTML page that needs no other file and runs no script."""
+
+import base64
+import io
+import json
+from importlib.resources import files
+
+import jinja2
+from matplotlib.figure import Figure
+
+from baselines.benchmark import statistics
+from baselines.benchmark.records import Portrait
+from baselines.benchmark.results import Results
+from baselines.report import plots, tables
+
+_MOST_COMPARED = 12
+
+
+def render(results: Results) -> str:
+    template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    fixed = set(results.runs[results.runs.kind == "fixed"].method)
+    learners = [method for method in statistics.leaderboard(results).method if method not in fixed]
+    compared, profiled = learners[:_MOST_COMPARED], learners[: plots.MOST_LINES] if len(results.curves) else []
+    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        suite=results.suite,
+        leaderboard=tables.leaderboard(results),
+        solvability=[_embedded(plots.solvability(results, profiled, level)) for level in (0.1, 0.01) if profiled],
+        compared=compared,
+        improvement=statistics.improvement(results, compared),
+        tasks=[_task(results, name) for name in results.runs.task.unique()],
+        versions=sorted({pair for record in results.records for pair in record.versions.items()}),
+    )
+
+
+def _task(results: Results, name: str) -> dict[str, object]:
+    figures = {}
+    if plots.contenders(results, name):
+        figures = {f"Gap against {x}": plots.convergence(results, name, x) for x in ("steps", "seconds")}
+    if policies := _policies(results, name):
+        figures["The mean action in the states that each policy visits"] = plots.portraits(policies)
+    spec = next(record.spec for record in results.records if record.spec.task == name)
+    return {
+        "table": tables.task(results, name),
+        "figures": {caption: _embedded(figure) for caption, figure in figures.items()},
+        "settings": f"{spec.env}, policy class {spec.policy}: {json.dumps(spec.settings)}",
+    }
+
+
+def _policies(results: Results, task: str) -> dict[str, Portrait]:
+    """The best θ, then the median seed of the best optimizer and of the best agent."""
+    reference, chosen = results.references[task], {}
+    chosen[reference.kind.capitalize()] = reference.best_run
+    scored = [record for record in results.methods if record.spec.task == task and record.scores]
+    for kind in ("optimizer", "agent"):
+        for method in plots.contenders(results, task):
+            runs = [record for record in scored if (record.spec.name, record.spec.kind) == (method, kind)]
+            if runs:
+                chosen[f"{method}, median seed"] = sorted(runs, key=lambda run: run.scores[-1].cost)[len(runs) // 2]
+                break
+    return {title: record.portrait for title, record in chosen.items() if record and record.portrait}
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

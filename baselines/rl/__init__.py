@@ -1,0 +1,1 @@
+"""Reinforcement learning under the same step meter as the optimizers."""

@@ -1,0 +1,89 @@
+"""Training, saving and loading one agent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+from numpy.typing import ArrayLike
+
+from admission_envs import make_problem, preprocess
+from admission_envs.core.arrays import Array
+from admission_envs.core.errors import unknown, whole
+from baselines.rl.catalog import AGENTS, require_rl
+from baselines.rl.training import Training
+
+_LABEL = "admission_envs_agent"
+
+
+@dataclass(frozen=True)
+class Agent:
+    """A trained Stable-Baselines3 `model`, with the environment whose features it reads."""
+
+    method: str
+    env_id: str
+    settings: dict[str, Any]
+    steps: int
+    model: Any
+
+    def policy(self, observation: ArrayLike) -> Array:
+        """The deterministic action for a raw observation of the env, or the actions for rows of them."""
+        return self.model.predict(self._scale_features(observation), deterministic=True)[0]
+
+    @cached_property
+    def _scale_features(self) -> Callable[..., Array]:
+        return preprocess(gym.make(self.env_id, **self.settings)).scale_features
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one file, in Stable-Baselines3's zip format."""
+        setattr(self.model, _LABEL, [self.method, self.env_id, self.settings, self.steps])
+        with Path(path).open("wb") as file:
+            self.model.save(file)
+
+
+def train(
+    env_id: str,
+    method: str = "ppo",
+    budget: int = 1_000_000,
+    seed: int = 0,
+    *,
+    settings: dict[str, Any] | None = None,
+    progress: Callable[[int], object] | None = None,
+    **options: Any,
+) -> Agent:
+    """Train "ppo", "a2c", "dqn" or "sac" for at most `budget` steps. `options` override its tuned settings."""
+    if method not in AGENTS:
+        raise ValueError(unknown("agent", method, AGENTS))
+    require_rl(method)
+    problem, budget = make_problem(env_id, **settings or {}), whole("budget", budget)
+    from baselines.rl import sb3
+
+    training = Training(
+        problem.env_id,
+        problem.settings,
+        budget,
+        whole("seed", seed, least=0),
+        marks=range(0, budget, budget // 100 + 1),
+        at_mark=lambda training, last: progress and progress(training.steps),
+    )
+    model = sb3.learn(training, method, options)
+    return Agent(method, problem.env_id, problem.settings, training.steps, model)
+
+
+def load_agent(path: str | PathLike[str]) -> Agent:
+    """Read what `Agent.save` wrote. The format holds pickles, so load only files that you trust."""
+    require_rl("load_agent")
+    from stable_baselines3.common.save_util import load_from_zip_file
+
+    from baselines.rl import sb3
+
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"no saved agent at {path}")
+    data = load_from_zip_file(Path(path), device="cpu")[0] or {}
+    if _LABEL not in data:
+        raise ValueError(f"{path} was not written by Agent.save")
+    method, env_id, settings, steps = data[_LABEL]
+    return Agent(method, env_id, settings, steps, sb3.algorithm_class(method).load(Path(path), device="cpu"))

@@ -1,0 +1,69 @@
+"""Building and training the Stable-Baselines3 agents."""
+
+import contextlib
+import inspect
+from typing import Any
+
+import stable_baselines3
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+
+from admission_envs.core.errors import unknown, whole
+from baselines.rl.catalog import ACTION_SPACES, tuned
+from baselines.rl.training import Training
+from baselines.rl.vec_env import SB3VecEnv
+from optimizers import NotApplicable
+from optimizers.errors import BudgetSpent
+
+_OWN_OPTIONS = ("lanes", "reward_scale", "episode_steps")
+
+
+def algorithm_class(agent: str) -> Any:
+    return getattr(stable_baselines3, agent.upper())
+
+
+def warm_up() -> None:
+    """torch imports much of itself at its first optimizer, which would be timed as one run's training."""
+    torch.optim.Adam([torch.zeros(1, requires_grad=True)]).step()
+
+
+def check_options(agent: str, options: dict[str, Any]) -> None:
+    fixed = ("policy", "env", "seed", "device", "_init_setup_model")
+    known = [name for name in inspect.signature(algorithm_class(agent)).parameters if name not in fixed]
+    for name in options:
+        if name not in (*known, *_OWN_OPTIONS):
+            raise ValueError(f"method {agent!r}: {unknown('option', name, [*_OWN_OPTIONS, *known])}")
+
+
+def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgorithm:
+    """Train until the budget is spent. `options` override the tuned settings; the learning rate decays linearly."""
+    check_options(agent, options)
+    kind = type(training.action_space).__name__
+    if kind not in ACTION_SPACES[agent]:
+        raise NotApplicable(f"method {agent!r} does not apply: it needs {ACTION_SPACES[agent][0]} actions, not {kind}")
+    options = tuned(agent, training.env_id) | options
+    lanes, reward_scale, episode_steps = (options.pop(name) for name in _OWN_OPTIONS)
+    rollout = whole("lanes", lanes) * (options["n_steps"] if agent in ("ppo", "a2c") else options["train_freq"])
+    if training.budget < rollout + options.get("learning_starts", 0):
+        raise ValueError(f"a budget of {training.budget:,} steps is too small for one iteration of {agent!r}")
+
+    rate = options.pop("learning_rate")
+    envs = SB3VecEnv(training.make_vector_env(lanes, reward_scale, episode_steps))
+    model = algorithm_class(agent)(
+        "MlpPolicy", envs, learning_rate=_Decay(rate), seed=training.seed % 2**32, device="cpu", **options
+    )
+    model.set_logger(Logger(None, []))  # The default leaves a folder behind for each run.
+    training.follow(lambda observations: model.predict(observations, deterministic=True)[0])
+    # Whole rollouts only: the last one then ends in an update, and not at the meter.
+    with contextlib.suppress(BudgetSpent):
+        model.learn(training.budget // rollout * rollout)
+    return model
+
+
+class _Decay:
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+
+    def __call__(self, share_left: float) -> float:
+        return self.rate * max(share_left, 0.02)

@@ -1,0 +1,92 @@
+"""What an agent sees of a task: environments whose every step counts against one budget."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+
+from admission_envs import preprocess
+from admission_envs.core.arrays import Array
+from admission_envs.core.preprocess import REWARD_SCALE
+from optimizers.errors import BudgetSpent
+
+BatchPolicy = Callable[[Array], Array]
+
+
+class Training:
+    """An agent's first argument. The agent makes its envs here, names its policy to `follow`, and trains.
+
+    The step that would pass the budget ends the training, so an agent need not count.
+    """
+
+    def __init__(
+        self,
+        env_id: str,
+        settings: dict[str, Any],
+        budget: int,
+        seed: int,
+        marks: Sequence[int] = (),
+        at_mark: Callable[["Training", int], object] = lambda training, last: None,
+    ) -> None:
+        self.env_id, self.settings, self.budget, self.seed = env_id, settings, budget, seed
+        self.steps = 0
+        self._marks, self._at_mark = sorted(marks, reverse=True), at_mark
+        self._followed: BatchPolicy | None = None
+        example = preprocess(gym.make(env_id, **settings))
+        self.action_space, self._scale_features = example.action_space, example.scale_features
+
+    def make_env(self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None) -> gym.Env[Any, Any]:
+        """One env, wrapped by `admission_envs.preprocess`."""
+        env = gym.make(self.env_id, max_episode_steps=episode_steps, **self.settings)
+        return preprocess(_Metered(env, self._charge), reward_scale)
+
+    def make_vector_env(
+        self, lanes: int, reward_scale: float = REWARD_SCALE, episode_steps: int = 1000
+    ) -> gym.vector.VectorEnv[Any, Any, Any]:
+        """A native vector env, wrapped likewise. It resets in the same step, so no step is idle."""
+        mode = gym.vector.AutoresetMode.SAME_STEP
+        envs = gym.make_vec(self.env_id, lanes, max_episode_steps=episode_steps, autoreset_mode=mode, **self.settings)
+        return preprocess(_MeteredVector(envs, self._charge), reward_scale)
+
+    def follow(self, policy: BatchPolicy) -> None:
+        """Name the deterministic function, from rows of observations to actions, that is scored as it learns."""
+        self._followed = policy
+
+    def policy(self, observations: Array) -> Array:
+        """The followed policy, on raw observations."""
+        if self._followed is None:
+            raise ValueError("the agent must call training.follow(policy) before it steps an env")
+        return self._followed(self._scale_features(observations))
+
+    def run(self, agent: Callable[..., object], options: dict[str, Any]) -> None:
+        with contextlib.suppress(BudgetSpent):
+            agent(self, **options)
+
+    def _charge(self, steps: int) -> None:
+        if self.steps + steps > self.budget:
+            raise BudgetSpent
+        if self._marks and self.steps + steps > self._marks[-1]:
+            self._marks = [mark for mark in self._marks if mark >= self.steps + steps]
+            self._at_mark(self, self.steps + steps - 1)  # The last count of steps for which the policy stays as it is.
+        self.steps += steps
+
+
+class _Metered(gym.Wrapper[Any, Any, Any, Any]):
+    def __init__(self, env: gym.Env[Any, Any], charge: Callable[[int], None]) -> None:
+        super().__init__(env)
+        self._charge = charge
+
+    def step(self, action: Any) -> Any:
+        self._charge(1)
+        return self.env.step(action)
+
+
+class _MeteredVector(gym.vector.VectorWrapper):
+    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], charge: Callable[[int], None]) -> None:
+        super().__init__(env)
+        self._charge = charge
+
+    def step(self, actions: Any) -> Any:
+        self._charge(self.num_envs)
+        return self.env.step(actions)
