@@ -19,6 +19,9 @@ lint: $(INSTALLED)
 speed: $(INSTALLED)  ## Ratios to other simulators; run it on an idle machine
 	$(BIN)/python -m tests.speed
 
+docs: $(INSTALLED)  ## The environments' pages, from their docstrings
+	$(BIN)/python docs/generate.py
+
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt

@@ -20,4 +20,15 @@ __all__ = [
     "register",
 ]
 
-register("MMPPAdmission-v0", "admission_envs.models.mmpp:MMPPAdmission", "admission_envs.exact.mmpp:solver")
+for _name, _model, _solver in [
+    ("MMPPAdmission", "mmpp", "mmpp:solver"),
+    ("SMMPPAdmission", "smmpp", "smmpp:solver"),
+    ("ABRFlowControl", "abr", "abr:solver"),
+    ("ABRNetwork", "abr_network", None),
+    ("CircuitAdmission", "circuit", "circuit:CircuitSolver"),
+    ("FrameAdmission", "frame", None),
+    ("EMITAdmission", "emit", "emit:solver"),
+    ("TunableQueue", "tunable_queue", "tunable:queue_solver"),
+    ("FeedbackQueues", "feedback_queues", "tunable:feedback_solver"),
+]:
+    register(f"{_name}-v0", f"{__name__}.models.{_model}:{_name}", _solver and f"{__name__}.exact.{_solver}")

@@ -18,6 +18,27 @@ VARIANTS = {
         "stale": {"feedback_every": 7, "observe_phase": False, "capacity": 30},
         "one-phase": {"arrival_rates": [16], "service_times": ERLANG},
     },
+    "SMMPPAdmission-v0": {"delayed": {"feedback_delay": 6}, "general": {"service_times": LOGNORMAL, "capacity": 20}},
+    "ABRFlowControl-v0": {
+        "delayed": {"backward_delay": [1, 10], "forward_delay": [4, 3]},
+        "general": {"service_times": "deterministic", "capacity": 30},
+    },
+    "ABRNetwork-v0": {
+        "undelayed": {"topology": "three-node"},
+        "own-routes": {
+            "topology": [[0, 1], [1, 2, 3], [1], [3]],
+            "link_delays": [2, 0, 1],
+            "forward_delay": 3,
+            "feedback_period": 2,
+            "capacity": 40,
+            "service_times": ERLANG,
+        },
+    },
+    "CircuitAdmission-v0": {"small": {"capacity": [5, 6, 7], "weights": [3, 1, 1, 2, 1], "call_lengths": LOGNORMAL}},
+    "FrameAdmission-v0": {"light": {"routes": [[1, 1]], "capacity": 20, "arrival_rates": 0.1, "call_lengths": ERLANG}},
+    "EMITAdmission-v0": {"general": {"interarrival_times": LOGNORMAL, "service_times": [1, 2, 6]}},
+    "TunableQueue-v0": {"general": {"service_times": LOGNORMAL}},
+    "FeedbackQueues-v0": {"general": {"service_times": "deterministic"}},
 }
 
 

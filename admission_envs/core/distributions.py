@@ -60,6 +60,13 @@ class Distribution(Settings):
     def empirical_mean(self) -> float:
         return float(np.average(self.values or (1.0,), weights=self.weights))
 
+    @property
+    def squared_cv(self) -> float:
+        """The variance over the squared mean."""
+        if self.values:
+            return float(np.average(np.square(self.values), weights=self.weights)) / self.empirical_mean**2 - 1
+        return self.cv**2 if self.cv else 0 if self.kind == "deterministic" else 1 / (self.stages or 1)
+
     def sampler(self) -> Sampler:
         """The constants for `sample`."""
         values = np.array(self.values or (1.0,)) / self.empirical_mean

@@ -39,7 +39,7 @@ class ModelPath(SamplePath):
         if costs is None:
             costs = NO_COSTS
         while steps > _STEPS_A_CALL:
-            total += self._advance(theta, _STEPS_A_CALL, costs)
+            total += engine.roll(engine.system, self.row, theta, _STEPS_A_CALL, self.observation, self._action, costs)
             steps, costs = steps - _STEPS_A_CALL, costs[_STEPS_A_CALL:]
         return total + engine.roll(engine.system, self.row, theta, steps, self.observation, self._action, costs)
 
@@ -66,11 +66,37 @@ class ModelPath(SamplePath):
         return lambda: self.engine.metrics(before, self.state(), self.steps - first)
 
 
+class ChangingPath(ModelPath):
+    """Passes from one engine to another after a set number of steps."""
+
+    def __init__(self, first: Engine, later: Engine, after: int, generator: np.random.Generator) -> None:
+        super().__init__(first, generator)
+        self._later, self._left = later, after
+
+    def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:
+        early = min(steps, self._left)
+        total = super()._advance(theta, early, costs)
+        self._count_down(early)
+        return total + super()._advance(theta, steps - early, None if costs is None else costs[early:])
+
+    def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
+        result = super().sensitivity(theta, steps, cycle=cycle)  # A probe's block is not split.
+        self._count_down(min(result.steps, self._left))
+        return result
+
+    def _count_down(self, steps: int) -> None:
+        self._left -= steps
+        if steps and not self._left:
+            self.engine = self._later
+
+
 class ModelProblem(Problem):
-    def __init__(self, env_id: str, engine: Engine, solver: str | None) -> None:
+    def __init__(
+        self, env_id: str, engine: Engine, solver: str | None, prelude: tuple[Engine, int] | None = None
+    ) -> None:
         policy_class = engine.policy_class
         super().__init__(policy_class.space, policy_class.start)
-        self.env_id, self.engine, self._solver_name = env_id, engine, solver
+        self.env_id, self.engine, self._solver_name, self._prelude = env_id, engine, solver, prelude
         self.has_sensitivity = policy_class.probe is not None
         self.has_cycles = policy_class.probe is not None and policy_class.probe.regenerates
 
@@ -78,7 +104,7 @@ class ModelProblem(Problem):
         return f"<Problem {self.env_id}, policy {self.engine.policy_name!r}, {len(self.space)} parameters>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ModelProblem, (self.env_id, self.engine, self._solver_name)
+        return ModelProblem, (self.env_id, self.engine, self._solver_name, self._prelude)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -89,7 +115,17 @@ class ModelProblem(Problem):
         return partial(_act, self.engine, self.space.check(theta))
 
     def simulate(self, seed: int | None = None) -> ModelPath:
-        return ModelPath(self.engine, np.random.default_rng(checked_seed(seed)))
+        generator = np.random.default_rng(checked_seed(seed))
+        if self._prelude:
+            return ChangingPath(self._prelude[0], self.engine, self._prelude[1], generator)
+        return ModelPath(self.engine, generator)
+
+    def changing(self, after: int, **settings: Any) -> "ModelProblem":
+        """A problem whose paths each take on `settings` after `after` steps. Its exact costs are those that follow."""
+        if self._prelude:
+            raise ValueError("this problem changes already; for more changes, call change on a path")
+        later = self.engine.changed(settings)
+        return ModelProblem(self.env_id, later, self._solver_name, (self.engine, whole("after", after)))
 
     def _tabulator(self, policy: Policy, batched: bool) -> Callable[[Array], Array]:
         check = self.engine.actions.check

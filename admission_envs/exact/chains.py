@@ -9,6 +9,8 @@ from scipy.sparse.linalg import splu
 from admission_envs.core.arrays import Floats
 from admission_envs.core.errors import NoExactSolution
 
+UNSETTLED = "the iteration did not settle: the rates or costs differ by too many orders of magnitude"
+
 
 def check_size(what: str, size: float, limit: float) -> None:
     if size > limit:
@@ -19,14 +21,20 @@ def average_cost(moves: Any, costs: Floats) -> tuple[float, Floats]:
     """The long-run mean of `costs`, and each state's bias: the extra total cost of starting there.
 
     `moves` holds rates or probabilities between states; its diagonal is ignored. The chain must have one
-    recurrent class, and its states should be numbered so that moves are short, as they are factored in order.
+    recurrent class. A sparse one is factored in order, so number its states to keep the moves short.
     """
-    moves = sparse.csc_array(moves)
-    moves = moves - sparse.diags_array(moves.diagonal())
-    leaving = sparse.csc_array(sparse.diags_array(moves.sum(axis=1)) - moves)
     # Poisson's equation, with the unknown mean in the place of the last state's bias, which is set to zero.
-    system = sparse.hstack([leaving[:, :-1], np.ones((len(costs), 1))], format="csc")
-    solution = splu(system, permc_spec="NATURAL").solve(np.asarray(costs, float))
+    if sparse.issparse(moves):
+        moves = moves - sparse.diags_array(moves.diagonal())
+        leaving = sparse.csc_array(sparse.diags_array(moves.sum(axis=1)) - moves)
+        system = sparse.hstack([leaving[:, :-1], np.ones((len(costs), 1))], format="csc")
+        solution = splu(system, permc_spec="NATURAL").solve(np.asarray(costs, float))
+    else:
+        system = -moves
+        np.fill_diagonal(system, 0)
+        np.fill_diagonal(system, -system.sum(axis=1))
+        system[:, -1] = 1
+        solution = np.linalg.solve(system, costs)
     return float(solution[-1]), np.append(solution[:-1], 0)
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
 from admission_envs.core.problem import Solver
-from admission_envs.exact.chains import average_cost, check_size, stationary
+from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
 from admission_envs.exact.search import descend
 from admission_envs.models.mmpp import MMPPAdmission
 
@@ -90,4 +90,4 @@ class MMPPSolver(Solver):
                 admit = np.pad(admit, ((0, top + 1 - len(admit)), (0, 0)))
             else:
                 return cost, admit
-        raise NoExactSolution("policy iteration did not settle: the rates or costs differ by too many orders")
+        raise NoExactSolution(UNSETTLED)

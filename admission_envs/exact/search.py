@@ -1,9 +1,12 @@
 """Minimizing an exactly known cost over a box."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
 
 from admission_envs.core.arrays import Floats
 from admission_envs.core.space import ParameterSpace
@@ -19,3 +22,17 @@ def descend(cost: Callable[[Floats], float], space: ParameterSpace, start: Float
             while known(tuple(trial := space.project(best + step))) < known(tuple(best)) * (1 - 1e-12):
                 best, step, improved = trial, 2 * step, True
     return best.astype(float)
+
+
+def polish(cost: Callable[[Floats], float], space: ParameterSpace, starts: Iterable[ArrayLike]) -> Floats:
+    """The local minimum of a smooth, positive cost that lies downhill from the best of `starts`."""
+    start = min(map(space.project, starts), key=cost)
+    # The logarithm tames the costs of queues that are nearly unstable, which would derail a line search.
+    result = optimize.minimize(
+        lambda unit: math.log(cost(space.from_unit(unit)) + 1e-12),
+        space.to_unit(start),
+        method="L-BFGS-B",
+        bounds=[(0, 1)] * len(space),
+        options={"eps": 1e-7, "ftol": 1e-11, "gtol": 1e-6},
+    )
+    return space.from_unit(result.x)

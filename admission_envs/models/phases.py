@@ -58,3 +58,8 @@ def _connected(name: str, matrix: Floats) -> Floats:
         source, goal = np.argwhere(~reach)[0]
         raise ValueError(f"{name} never leads from phase {source} to phase {goal}; every phase must reach every other")
     return matrix
+
+
+def equal_transitions(phases: int) -> tuple[tuple[float, ...], ...]:
+    """Each period's phase is drawn afresh, all of them equally likely."""
+    return ((1 / phases,) * phases,) * phases if phases <= MAX_PHASES else ()

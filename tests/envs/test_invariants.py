@@ -21,9 +21,9 @@ def test_env_and_path_have_one_dynamics_and_reward_is_minus_cost(case):
         assert env.action_space.contains(action)
         observation, reward, *_ = env.step(action)
         rewards.append(reward)
-    costs = problem.simulate(3).costs(theta, 600)
-    assert costs.any()
-    assert np.array_equal(-np.array(rewards), costs)
+    path = problem.simulate(3)
+    assert np.array_equal(-np.array(rewards), path.costs(theta, 600))
+    assert np.array_equal(path.row, env.unwrapped.path.row)
 
 
 @each_policy

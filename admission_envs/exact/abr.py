@@ -1,0 +1,169 @@
+"""ABRFlowControl, solved as a chain on (queue length, last background phase) at the commands."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+from scipy.special import gammaln, pdtrc, xlogy
+
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.jit import compiled
+from admission_envs.core.problem import Solver
+from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
+from admission_envs.exact.search import polish
+from admission_envs.models.abr import ABRFlowControl
+
+NEGLIGIBLE = 1e-14
+MAX_LENGTH = 2**13
+
+
+def solver(model: ABRFlowControl, policy: str) -> Solver:
+    if model.delays().any():
+        return Solver("with a delay the chain must remember the commands in flight; use evaluate")
+    if not model.service_times.memoryless:
+        return Solver("service_times are not exponential; use evaluate")
+    return ABRSolver(model, policy)
+
+
+def _one_period(laws: Floats, first: int, top: int, up: Floats, down: float, weights: Floats, work: Floats) -> None:
+    """Carry each row of `laws`, on the lengths from `first`, through a birth-death process, by uniformization."""
+    width = laws.shape[1]
+    for row in range(len(laws)):
+        now, then = work[0], work[1]
+        for at in range(width):
+            now[at + 1], laws[row, at] = laws[row, at], 0.0
+        for weight in weights:
+            now[0], now[width + 1] = 0.0, 0.0
+            for at in range(width):
+                laws[row, at] += weight * now[at + 1]
+                then[at + 1] = up[row] * now[at] + (1 - up[row] - down) * now[at + 1] + down * now[at + 2]
+            then[1] += down * now[1] * (first == 0)
+            then[width] += up[row] * now[width] * (first + width - 1 == top)
+            now, then = then, now
+
+
+def _tail_length(mean: float) -> int:
+    counts = np.arange(int(mean + 9 * math.sqrt(mean)) + 20)
+    return int(np.argmax(pdtrc(counts, mean) < NEGLIGIBLE)) + 1
+
+
+class ABRSolver(Solver):
+    """A policy is a table `rates[queue, phase]`, which ends at the length where the queue is cut off."""
+
+    def __init__(self, model: ABRFlowControl, policy: str) -> None:
+        super().__init__()
+        self.model, self.space, self.switching = model, model.policy_class(policy).space, model.switching()
+        self.background = np.array(model.background_rates)
+        self.phases = len(self.background)
+        self.reach_down = _tail_length(model.service_rate * model.feedback_period)
+        self.reach_up = _tail_length((model.max_rate + self.background.max()) * model.feedback_period)
+        self.first_top = min(int(model.target + 6 * model.band) + self.reach_up + 32, model.capacity)
+        work = self.first_top * (self.reach_up + self.reach_down) ** 2 * self.phases**2
+        check_size("queue lengths × (phases × events in a step)²", work, 4e9)
+        self._step = lru_cache(maxsize=2**14)(self._step)  # type: ignore[method-assign]
+
+    def cost(self, theta: Floats) -> float:
+        return self._checked_cost(lambda queues: theta[self._levels(queues, len(theta))])
+
+    def policy_cost(self, policy: Callable[[Array], Array]) -> float:
+        low, high = self.model.min_rate, self.model.max_rate
+        return self._checked_cost(lambda queues: low + (policy(queues[:, None])[:, 0] + 1) / 2 * (high - low))
+
+    def optimum(self) -> Floats:
+        size, spare = len(self.space), self.model.service_rate - stationary(self.switching) @ self.background
+        starts = [spare * (scale + slope * np.linspace(1, -1, size)) for scale in (0.5, 0.85) for slope in (0, 0.5, 1)]
+        top = self.first_top
+        for _ in range(3):  # Search on a queue cut short, which unstable trials cannot lengthen, and then check.
+            levels = self._levels(np.arange(top + 1), size)
+            starts = [polish(lambda theta, at=levels: self._evaluate(theta[at])[0], self.space, starts)]  # type: ignore[misc]
+            if math.isclose(self._evaluate(starts[0][levels])[0], self.cost(starts[0]), rel_tol=1e-7):
+                break
+            top = min(4 * top, self.model.capacity)
+        return starts[0]
+
+    def lower_bound(self) -> float:
+        """Policy iteration, with each state's best rate read off a spline through a grid of rates."""
+        model, top = self.model, min(self.first_top + self.reach_up, self.model.capacity)
+        grid, fine = (np.linspace(model.min_rate, model.max_rate, count) for count in (59, 2901))
+        choices = [self._chain(np.full((top + 1, self.phases), rate)) for rate in grid]
+        rates, previous = np.full((top + 1, self.phases), model.min_rate), math.inf
+        for _ in range(50):
+            cost, bias = self._evaluate(rates)
+            if cost > previous * (1 - 1e-9):
+                if (rates[top - self.reach_up :] > model.min_rate).any() and top < model.capacity:
+                    raise NoExactSolution(UNSETTLED)
+                return self._checked_cost(lambda queues, best=rates: best[queues.clip(max=top)])  # type: ignore[misc]
+            values = CubicSpline(grid, [costs + moves @ bias for moves, costs in choices])(fine)
+            rates, previous = fine[values.argmin(axis=0)].reshape(rates.shape), cost
+        raise NoExactSolution(UNSETTLED)
+
+    def _levels(self, queues: Array, count: int) -> Array:
+        target, band = self.model.target, self.model.band
+        lower_edges = target - band * np.arange((count - 1) // 2, 0, -1)
+        upper_edges = target + band * np.arange(1, count // 2 + 1)
+        return np.searchsorted(lower_edges, queues, "right") + np.searchsorted(upper_edges, queues, "left")
+
+    def _checked_cost(self, rates_at: Callable[[Array], Floats]) -> float:
+        """The cost, on a queue long enough that doubling it changes nothing."""
+        top, previous = self.first_top, math.inf
+        while True:
+            cost = self._evaluate(rates_at(np.arange(top + 1)))[0]
+            if top == self.model.capacity or math.isclose(cost, previous, rel_tol=1e-8):
+                return cost
+            if top > MAX_LENGTH or top * (self.reach_up + self.reach_down) * self.phases**2 > 2e6:
+                raise NoExactSolution(
+                    f"no exact cost: under this policy the queue is unstable, or nearly so, and passes {top // 2:,}; "
+                    "use evaluate, or a smaller capacity"
+                )
+            top, previous = min(2 * top, self.model.capacity), cost
+
+    def _evaluate(self, rates: Floats) -> tuple[float, Floats]:
+        by_phase = np.broadcast_to(rates.reshape(len(rates), -1), (len(rates), self.phases))
+        return average_cost(*self._chain(by_phase))
+
+    def _chain(self, rates: Floats) -> tuple[sparse.csr_array, Floats]:
+        top, rows, columns, costs = len(rates) - 1, [], [], []
+        far = int(self.model.target) + 1 + self.reach_down
+        for queue, by_phase in enumerate(rates.tolist()):
+            # Far from the target and from both ends, a step is the same wherever it starts.
+            near_top = queue + self.reach_up >= top
+            shift = 0 if queue < far else queue - far
+            for phase, rate in enumerate(by_phase):
+                first, laws, cost = self._step(queue - shift, rate, top - shift if near_top else -1)
+                rows.append(laws[phase])
+                columns.append((first + shift) * self.phases)
+                costs.append(cost[phase] + shift)
+        sizes = np.array([len(row) for row in rows])
+        ends = np.cumsum(sizes)
+        indices = np.repeat(columns - ends + sizes, sizes) + np.arange(ends[-1])
+        moves = sparse.csr_array((np.concatenate(rows), indices, np.append(0, ends)), shape=(rates.size, rates.size))
+        moves.data[moves.data < NEGLIGIBLE * 1e-3] = 0
+        moves.eliminate_zeros()
+        return moves, np.array(costs)
+
+    def _step(self, queue: int, rate: float, top: int) -> tuple[int, Floats, Floats]:
+        """By last phase: the law of (length, phase) after a step, on the lengths from the first result; its cost."""
+        model, phases = self.model, self.phases
+        reach = min(_tail_length((rate + self.background.max()) * model.feedback_period), self.reach_up)
+        first, last = max(queue - self.reach_down, 0), queue + reach if top < 0 else min(queue + reach, top)
+        laws, costs = np.zeros((phases, phases, last - first + 1)), np.zeros(phases)
+        laws[:, :, queue - first] = np.eye(phases)
+        total = rate + self.background.max() + model.service_rate
+        events = np.arange(_tail_length(total * model.period))
+        weights = np.exp(xlogy(events, total * model.period) - total * model.period - gammaln(events + 1))
+        up, work = np.tile(rate + self.background, phases) / total, np.zeros((2, laws.shape[2] + 2))
+        for _ in range(model.periods_a_step):
+            laws = np.ascontiguousarray(self.switching.T @ laws)
+            _period()(laws.reshape(phases**2, -1), first, top, up, model.service_rate / total, weights, work)
+            costs += laws.sum(axis=1) @ abs(np.arange(first, last + 1) - model.target) / model.periods_a_step
+        return first, laws.transpose(0, 2, 1).reshape(phases, -1), costs
+
+
+@lru_cache
+def _period() -> Callable[..., None]:
+    table, row = np.zeros((1, 1)), np.zeros(1)
+    return compiled(_one_period, table, 0, 0, row, 0.0, row, table)
