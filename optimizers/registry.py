@@ -12,6 +12,7 @@ Optimizer = Callable[..., Iterator[Any]]
 
 ENTRY_POINT_GROUP = "admission_envs.optimizers"
 BUILT_IN = {
+    "auto": "optimizers.auto:auto",
     "discrete-spsa": "optimizers.discrete_spsa:discrete_spsa",
     "two-timescale-spsa": "optimizers.two_timescale:two_timescale_spsa",
     "two-timescale-fd": "optimizers.two_timescale:two_timescale_fd",
@@ -23,6 +24,12 @@ BUILT_IN = {
     "sign-smoothed-functional": "optimizers.robust:sign_smoothed_functional",
     "sign-correlation": "optimizers.robust:sign_correlation",
     "sign-spsa": "optimizers.robust:sign_spsa",
+    "surrogate": "optimizers.surrogate:surrogate",
+    "ipa": "optimizers.ipa:ipa",
+    "random-search": "optimizers.adapters.peers:random_search",
+    "cma": "optimizers.adapters.peers:cma",
+    "optuna": "optimizers.adapters.peers:optuna",
+    "nevergrad": "optimizers.adapters.peers:nevergrad",
 }
 
 

@@ -4,11 +4,13 @@ import contextlib
 import inspect
 from typing import Any
 
+import numpy as np
 import stable_baselines3
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 
+from admission_envs.core.arrays import Array
 from admission_envs.core.errors import unknown, whole
 from baselines.rl.catalog import ACTION_SPACES, tuned
 from baselines.rl.training import Training
@@ -16,7 +18,7 @@ from baselines.rl.vec_env import SB3VecEnv
 from optimizers import NotApplicable
 from optimizers.errors import BudgetSpent
 
-_OWN_OPTIONS = ("lanes", "reward_scale", "episode_steps")
+_OWN_OPTIONS = ("lanes", "reward_scale", "episode_steps", "from_start")
 
 
 def algorithm_class(agent: str) -> Any:
@@ -43,7 +45,7 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     if kind not in ACTION_SPACES[agent]:
         raise NotApplicable(f"method {agent!r} does not apply: it needs {ACTION_SPACES[agent][0]} actions, not {kind}")
     options = tuned(agent, training.env_id) | options
-    lanes, reward_scale, episode_steps = (options.pop(name) for name in _OWN_OPTIONS)
+    lanes, reward_scale, episode_steps, from_start = (options.pop(name) for name in _OWN_OPTIONS)
     rollout = whole("lanes", lanes) * (options["n_steps"] if agent in ("ppo", "a2c") else options["train_freq"])
     if training.budget < rollout + options.get("learning_starts", 0):
         raise ValueError(f"a budget of {training.budget:,} steps is too small for one iteration of {agent!r}")
@@ -53,12 +55,21 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     model = algorithm_class(agent)(
         "MlpPolicy", envs, learning_rate=_Decay(rate), seed=training.seed % 2**32, device="cpu", **options
     )
+    if kind == "Box" and from_start:
+        _begin_at(model, training.start_action)
     model.set_logger(Logger(None, []))  # The default leaves a folder behind for each run.
     training.follow(lambda observations: model.predict(observations, deterministic=True)[0])
     # Whole rollouts only: the last one then ends in an update, and not at the meter.
     with contextlib.suppress(BudgetSpent):
         model.learn(training.budget // rollout * rollout)
     return model
+
+
+def _begin_at(model: Any, action: Array) -> None:
+    """Centre the first actions there. The middle of the range, where they would be, can overload a queue."""
+    squashed = hasattr(model.policy, "actor")
+    layer = model.policy.actor.mu if squashed else model.policy.action_net
+    layer.bias.data = torch.tensor(np.arctanh(action.clip(-0.95, 0.95)) if squashed else action)
 
 
 class _Decay:

@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from admission_envs import preprocess
+from admission_envs import make_problem, preprocess
 from admission_envs.core.arrays import Array
 from admission_envs.core.preprocess import REWARD_SCALE
 from optimizers.errors import BudgetSpent
@@ -35,6 +35,9 @@ class Training:
         self._followed: BatchPolicy | None = None
         example = preprocess(gym.make(env_id, **settings))
         self.action_space, self._scale_features = example.action_space, example.scale_features
+        problem = make_problem(env_id, **settings)
+        # What the optimizers' starting policy does first, so that an agent can begin where they do.
+        self.start_action = problem.policy(problem.start)(problem.simulate(0).observation)
 
     def make_env(self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None) -> gym.Env[Any, Any]:
         """One env, wrapped by `admission_envs.preprocess`."""

@@ -83,24 +83,25 @@ class Smoothed:
 
 
 class Correlation:
-    """The change in cost times the change in θ over `lag` iterations, which has the gradient's sign on average."""
+    """The change in cost times the change in θ over `lag` iterations, which has the gradient's sign on average.
+
+    Nothing correlates until θ has moved, so the first `lag` iterations only try points around it.
+    """
 
     paths = 1
 
-    def __init__(self, lag: int, first_moves: Iterator[Floats]) -> None:
-        self.lag, self.first_moves = lag, first_moves
+    def __init__(self, lag: int, delta: Floats, signs: Iterator[Floats]) -> None:
+        self.lag, self.delta, self.signs = lag, delta, signs
         self.past: deque[tuple[Floats, float]] = deque()
 
     def points(self, theta: Floats) -> Floats:
-        self.theta = theta
-        return theta[None]
+        self.point = theta + self.delta * next(self.signs) if len(self.past) < self.lag else theta
+        return self.point[None]
 
     def gradient(self, costs: Floats) -> Floats:
-        self.past.append((self.theta, costs[0]))
-        if len(self.past) <= self.lag:  # Nothing correlates until θ has moved.
-            return next(self.first_moves)
-        theta, cost = self.past.popleft()
-        return (costs[0] - cost) * (self.theta - theta)
+        self.past.append((self.point, costs[0]))
+        point, cost = self.past.popleft() if len(self.past) > self.lag else self.past[-1]
+        return (costs[0] - cost) * (self.point - point)
 
 
 def felt(delta: float | Floats, space: ParameterSpace) -> Floats:

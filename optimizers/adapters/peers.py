@@ -1,0 +1,146 @@
+"""Random search, CMA-ES, Optuna and nevergrad, on the ask/tell adapter.
+
+`evaluations` is the number of points that share the budget equally.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from admission_envs.core.arrays import Array, Floats
+from optimizers.adapters.ask_tell import ask_and_tell
+from optimizers.meter import MeteredProblem
+from optimizers.options import Count, Positive
+
+
+def random_search(
+    problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None
+) -> Iterator[Array]:
+    """The best of the start and of points drawn uniformly on the space's scale."""
+    return ask_and_tell(problem, _Random(_origin(problem), rng), _block(problem, evaluations, 0.2))
+
+
+def cma(
+    problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None, sigma: Positive = 0.2
+) -> Iterator[Array]:
+    """CMA-ES from the `cma` package. It recommends its mean, and each generation has new random numbers."""
+    return ask_and_tell(problem, _CMA(_origin(problem), sigma, rng), _block(problem, evaluations, 0.4), resample=True)
+
+
+def optuna(problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None) -> Iterator[Array]:
+    """Optuna's multivariate TPE sampler, with the start as its first trial."""
+    return ask_and_tell(problem, _Optuna(_origin(problem), rng), _block(problem, evaluations, 0.15))
+
+
+def nevergrad(
+    problem: MeteredProblem,
+    rng: np.random.Generator,
+    *,
+    evaluations: Count | None = None,
+    algorithm: str = "OnePlusOne",
+) -> Iterator[Array]:
+    """An optimizer of nevergrad's registry; by default its own choice of one."""
+    block = _block(problem, evaluations, 0.15)
+    return ask_and_tell(problem, _Nevergrad(_origin(problem), algorithm, problem.budget // block, rng), block)
+
+
+def _origin(problem: MeteredProblem) -> Floats:
+    return problem.space.to_unit(problem.start)
+
+
+def _block(problem: MeteredProblem, evaluations: int | None, factor: float) -> int:
+    """By default, a larger budget buys more points and longer paths in equal measure."""
+    return max(problem.budget // (evaluations or math.ceil(factor * math.sqrt(problem.budget))), 50)
+
+
+def _library(name: str) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return import_module(name)
+    except ImportError:
+        raise ImportError(f"{name} is not installed; install the peers extra: pip install '.[peers]'") from None
+
+
+class _Random:
+    def __init__(self, origin: Floats, rng: np.random.Generator) -> None:
+        self.rng, self.point, self.best = rng, origin, (math.inf, origin)
+
+    def ask(self) -> list[Floats]:
+        return [self.point]
+
+    def tell(self, costs: list[float]) -> None:
+        self.best = min(self.best, (costs[0], self.point), key=lambda pair: pair[0])
+        self.point = self.rng.random(len(self.point))
+
+    def recommend(self) -> Floats:
+        return self.best[1]
+
+
+class _CMA:
+    def __init__(self, origin: Floats, sigma: float, rng: np.random.Generator) -> None:
+        self.size = len(origin)
+        # A seed of NaN and our own `randn` keep it off numpy's global generator.
+        options = {
+            "bounds": [0, 1],
+            "seed": math.nan,
+            "randn": lambda *shape: rng.standard_normal(shape),
+            "verbose": -9,
+        }
+        # It does not support one dimension, so it then gets a second that has no effect.
+        self.strategy = _library("cma").CMAEvolutionStrategy(np.resize(origin, max(self.size, 2)), sigma, options)
+
+    def ask(self) -> list[Floats]:
+        self.points = self.strategy.ask()
+        return [point[: self.size] for point in self.points]
+
+    def tell(self, costs: list[float]) -> None:
+        self.strategy.tell(self.points, costs)
+
+    def recommend(self) -> Floats:
+        return self.strategy.result.xfavorite[: self.size]
+
+
+class _Optuna:
+    def __init__(self, origin: Floats, rng: np.random.Generator) -> None:
+        library = _library("optuna")
+        library.logging.set_verbosity(library.logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Some versions call the multivariate sampler experimental.
+            sampler = library.samplers.TPESampler(seed=int(rng.integers(2**31)), multivariate=True)
+        self.study = library.create_study(sampler=sampler)
+        self.axes = {f"x{axis}": library.distributions.FloatDistribution(0, 1) for axis in range(len(origin))}
+        self.study.enqueue_trial(dict(zip(self.axes, origin.tolist(), strict=True)))
+
+    def ask(self) -> list[list[float]]:
+        self.trial = self.study.ask(self.axes)
+        return [[self.trial.params[axis] for axis in self.axes]]
+
+    def tell(self, costs: list[float]) -> None:
+        self.study.tell(self.trial, costs[0])
+
+    def recommend(self) -> list[float]:
+        best = self.study.best_params
+        return [best[axis] for axis in self.axes]
+
+
+class _Nevergrad:
+    def __init__(self, origin: Floats, algorithm: str, evaluations: int, rng: np.random.Generator) -> None:
+        library = _library("nevergrad")
+        parameters = library.p.Array(init=origin, lower=0, upper=1)
+        parameters.random_state = np.random.RandomState(rng.integers(2**31))
+        self.optimizer = library.optimizers.registry[algorithm](parameters, budget=max(evaluations, 1))
+
+    def ask(self) -> list[Floats]:
+        self.candidate = self.optimizer.ask()
+        return [self.candidate.value]
+
+    def tell(self, costs: list[float]) -> None:
+        self.optimizer.tell(self.candidate, costs[0])
+
+    def recommend(self) -> Floats:
+        return self.optimizer.recommend().value
