@@ -1,6 +1,8 @@
 """What an optimizer sees of a problem: its space, its start, and paths whose every step is counted."""
 
 import copy
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,6 +56,18 @@ class MeteredPath:
 
     def __copy__(self) -> "MeteredPath":
         return copy.deepcopy(self)
+
+
+def iterate(
+    paths: Sequence[MeteredPath], update: Callable[..., None], memory: Any, points: Floats, block: int, iterations: int
+) -> None:
+    """`admission_envs.core.recursion.iterate`, under the meter."""
+    from admission_envs.core import recursion  # It imports numba, which listing the methods should not.
+
+    meter = paths[0]._meter
+    steps = meter.admit(len(paths) * block * iterations)
+    recursion.iterate([path._path for path in paths], update, memory, points, block, iterations)
+    meter.spent += steps
 
 
 class MeteredProblem:

@@ -10,7 +10,7 @@ import numpy as np
 from admission_envs.core import loops
 from admission_envs.core.actions import Actions
 from admission_envs.core.arrays import Array
-from admission_envs.core.jit import compiled
+from admission_envs.core.jit import compiled, kernel
 from admission_envs.core.loops import Kernel
 from admission_envs.core.model import Model, PolicyClass
 from admission_envs.core.state import Layout
@@ -28,6 +28,7 @@ class Engine:
         self.observation_space = model.observation_space()
         self.actions = Actions(model.action_space())
         self._kind = self.layout.numba_type
+        self._iterators: dict[Kernel, Kernel] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, (self.model, self.policy_name)
@@ -95,6 +96,13 @@ class Engine:
         assert probe is not None
         memory = probe.memory(self.model.state, np.array(self.policy_class.start, float), 1)
         return compiled(loops.probing(*self._policy_kernels(), probe.watch), *self._path_examples(), memory, True)
+
+    def iterator(self, update: Kernel, *arguments: Any) -> Kernel:
+        """The loop that alternates paths with `update`, for arguments like these."""
+        if update not in self._iterators:
+            roll = kernel(loops.rolling(*self._policy_kernels()))
+            self._iterators[update] = compiled(loops.iterating(roll, update), self.system, *arguments)
+        return self._iterators[update]
 
     def _policy_kernels(self) -> tuple[Any, Kernel, Kernel, Kernel]:
         return self._kind, self.model.step, self.model.observe, self.policy_class.act

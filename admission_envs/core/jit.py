@@ -1,7 +1,9 @@
 """Compiling with numba, and keeping the result on disk without ever using a stale copy."""
 
+import contextlib
 import hashlib
 import inspect
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -9,6 +11,8 @@ from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -16,7 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Without numba's runtime a kernel can neither allocate nor count references, the two things that slow loops.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _PACKAGE = Path(__file__).parent.parent
-_dispatchers: dict[str, Any] = {}
+_dispatchers: dict[str, Any] = {}  # They own the machine code, so they must outlive every caller.
+_lock = threading.Lock()
 
 
 def kernel(function: F) -> F:
@@ -31,18 +36,28 @@ def compiled(function: F, *examples: Any) -> F:
     """
     signature = tuple(numba.typeof(example) for example in examples)
     key, has_source = _fingerprint(function, signature)
-    if key not in _dispatchers:
-        # numba names cache files and symbols after the function. A name for each fingerprint rules out stale
-        # code, and stops processes that compile different models from writing the same file.
-        named = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
-        named.__qualname__ = f"{function.__name__}_{key}"
-        try:
-            dispatcher = numba.njit(cache=has_source, nogil=True, **_OPTIONS)(named)
-        except RuntimeError:  # No cache folder is writable.
-            dispatcher = numba.njit(nogil=True, **_OPTIONS)(named)
-        dispatcher.compile(signature)
-        _dispatchers[key] = dispatcher
+    with _lock:
+        if key not in _dispatchers:
+            _dispatchers[key] = _compile(function, signature, key, has_source)
     return _dispatchers[key].get_overload(signature)
+
+
+def _compile(function: Any, signature: tuple[Any, ...], key: str, cache: bool) -> Any:
+    # numba names cache files and symbols after the function. A name for each fingerprint rules out stale code, and
+    # stops processes that compile different models from writing the same file.
+    named = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    named.__qualname__ = f"{function.__name__}_{key}"
+    try:
+        dispatcher = numba.njit(cache=cache, nogil=True, **_OPTIONS)(named)
+    except RuntimeError:  # No cache folder is writable.
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(named)
+    # Before it reads its cache numba loads its whole compiler, scipy.linalg included, which doubles the start-up.
+    # Cached code needs only the runtime. These names are private, so any trouble falls back on the usual way.
+    with contextlib.suppress(Exception), global_compiler_lock:
+        rtsys.initialize(dispatcher.targetctx)
+        dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
+    dispatcher.compile(signature)
+    return dispatcher
 
 
 def _fingerprint(function: Callable[..., Any], signature: tuple[Any, ...]) -> tuple[str, bool]:

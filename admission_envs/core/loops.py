@@ -7,6 +7,8 @@ that a policy sees and does on a sample path exactly what it would in the Env.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.state import load, store
 
@@ -90,3 +92,29 @@ def probing(kind: Any, step: Kernel, observe: Kernel, act: Kernel, watch: Kernel
         return total, done
 
     return probe
+
+
+def iterating(roll: Kernel, update: Kernel) -> Kernel:
+    def iterate(
+        system: Any,
+        rows: Array,
+        observations: Array,
+        action: Array,
+        box: Any,
+        points: Floats,
+        costs: Floats,
+        memory: Any,
+        iterations: int,
+    ) -> None:
+        """Run a block on each path, let `update` choose the next points, and repeat."""
+        low, high, integer = box
+        for iteration in range(iterations):
+            for lane in range(len(rows)):
+                theta = points[lane]
+                for at in range(len(theta)):  # Whatever `update` wrote, NaN included, only a feasible θ is run.
+                    value = np.rint(theta[at]) if integer else theta[at]
+                    theta[at] = min(value, high[at]) if value > low[at] else low[at]
+                roll(system, rows[lane], theta, costs.shape[1], observations[lane], action, costs[lane])
+            update(memory, iteration, costs, points)
+
+    return iterate

@@ -17,13 +17,21 @@ from admission_envs.core.problem import Policy, Problem, SamplePath, Sensitivity
 _STEPS_A_CALL = 1 << 20
 
 
+def _apart(vector: Array) -> Array:
+    """A copy that shares no cache line with other data, which a path in another thread might be writing."""
+    margin = 128 // vector.itemsize
+    copy = np.empty(len(vector) + 2 * margin, vector.dtype)[margin:-margin]
+    copy[:] = vector
+    return copy
+
+
 class ModelPath(SamplePath):
     def __init__(self, engine: Engine, generator: np.random.Generator) -> None:
         super().__init__(engine.policy_class.space)
         self.engine = engine
         rows, observations = engine.start([generator])
-        self.row, self.observation = rows[0], observations[0]
-        self._action = np.zeros(engine.actions.size, np.float32)
+        action = np.zeros(engine.actions.size, np.float32)
+        self.row, self.observation, self._action = map(_apart, (rows[0], observations[0], action))
 
     def __copy__(self) -> "ModelPath":
         """A path that goes on from the same state, on its own."""

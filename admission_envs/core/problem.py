@@ -1,8 +1,11 @@
 """The view for optimizers: θ goes in, and a long-run average cost comes out."""
 
+import itertools
 import math
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.errors import NoExactSolution, whole
+from admission_envs.core.errors import NoExactSolution, checked_seed, whole
 from admission_envs.core.space import ParameterSpace
 
 Policy = Callable[[Any], Any]
@@ -155,6 +158,27 @@ class Problem(ABC):
         means = [path.run(theta, size) for size in sizes]
         return Estimate(float(np.average(means, weights=sizes)), half_width(means), steps, metrics())
 
+    def evaluate_many(
+        self,
+        thetas: ArrayLike,
+        steps: int = 10**6,
+        seeds: Iterable[int] | int = 0,
+        warmup: int = 0,
+        threads: int | None = None,
+    ) -> list[Estimate]:
+        """`evaluate` for pairs of θ and seed, in threads: one a core by default. One θ, or one seed, serves for all."""
+        rows = np.array(thetas, object)
+        points = [self.space.check(row) for row in (rows if rows.ndim == 2 else [thetas])]
+        labels = [checked_seed(seed) for seed in (seeds if isinstance(seeds, Iterable) else [seeds])]
+        if len(points) != len(labels) and 1 not in (len(points), len(labels)):
+            raise ValueError(f"{len(points)} thetas do not pair with {len(labels)} seeds; give as many of each, or one")
+        pairs = zip(points, labels, strict=True) if len(points) == len(labels) else itertools.product(points, labels)
+        pool = ThreadPoolExecutor(cores() if threads is None else whole("threads", threads, most=1024))
+        try:
+            return list(pool.map(lambda pair: self.evaluate(pair[0], steps, pair[1], warmup), pairs))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
     def exact_cost(self, theta: ArrayLike) -> float:
         """J(θ). Like the three methods below, it raises `NoExactSolution` where there is none."""
         point = self.space.check(theta)
@@ -184,3 +208,7 @@ class Problem(ABC):
 def half_width(batch_means: ArrayLike) -> float:
     """Half the width of the 95% interval around the mean of `BATCHES` batch means."""
     return _STUDENT_975 * float(np.std(np.asarray(batch_means), ddof=1)) / math.sqrt(BATCHES)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

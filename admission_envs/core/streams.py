@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from admission_envs.core.arrays import Streams
+from admission_envs.core.arrays import Floats, Streams
 from admission_envs.core.jit import kernel
 
 
@@ -40,7 +40,30 @@ def uniform(streams: Streams, stream: int) -> float:
     return (float(np.int64(bits(streams, stream) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
+def _ziggurat() -> Floats:
+    """The widths of 256 layers of equal area under e^(−x), from the base up (Marsaglia and Tsang, 2000)."""
+    widths = [_TAIL + 1, _TAIL]
+    area = widths[0] * math.exp(-_TAIL)
+    while len(widths) < 256:
+        widths.append(-math.log(math.exp(-widths[-1]) + area / widths[-1]))
+    return np.array([*widths, 0])
+
+
+_TAIL = 7.69711747013104972  # Where the base layer ends, if the layers are to close at the top.
+_WIDTHS = _ziggurat()
+
+
 @kernel
 def exponential(streams: Streams, stream: int) -> float:
-    """Exponential with mean 1."""
-    return -math.log(uniform(streams, stream))
+    """Exponential with mean 1. In 98% of draws it takes one word and no logarithm."""
+    while True:
+        word = bits(streams, stream)
+        layer = word & np.uint64(255)
+        x = (float(np.int64(word >> np.uint64(12))) + 0.5) * 2.0**-52 * _WIDTHS[layer]
+        if x < _WIDTHS[layer + np.uint64(1)]:
+            return x
+        if layer == 0:
+            return _TAIL - math.log(uniform(streams, stream))
+        below, above = math.exp(x - _WIDTHS[layer]), math.exp(x - _WIDTHS[layer + np.uint64(1)])
+        if below + uniform(streams, stream) * (above - below) < 1:
+            return x

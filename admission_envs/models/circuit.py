@@ -19,6 +19,7 @@ from admission_envs.models import routes as network
 from admission_envs.models.routes import Routes, occupy, room
 
 TRAFFIC = 0
+ONE = np.uint64(1)  # Unsigned indices spare the check for negative ones.
 CIRCUIT, OWN_CALLS, ROOM, CALLS = range(4)  # Places in the observation.
 ROUTES = ((1, 1, 0, 0, 0), (1, 0, 1, 0, 1), (1, 0, 0, 1, 1))
 START = (9, 6, 2, 2, 4)
@@ -46,40 +47,42 @@ class State:
     circuit: int = 0
     room: int = 0
     clock: float = 0
+    end: float = 0  # Of the call that is to be decided.
 
 
 @kernel
 def reset(system: System, state: State) -> None:
     state.ends[0] = 1e300
-    _await_call(system, state)
+    _draw_call(system, state)
+    state.room = room(state.free, system.routes[state.circuit])
 
 
 @kernel
 def step(system: System, state: State, action: Array) -> float:
-    circuit, cost = state.circuit, 0.0
-    end = state.clock + sample(system.lengths, state.streams, TRAFFIC)
+    circuit, end, cost = state.circuit, state.end, 0.0
+    _draw_call(system, state)  # Early, so that the processor is done with it before the branches that it mispredicts.
     state.offered[circuit] += 1
     if action[0] > 0 and state.room > 0:
-        place = state.in_progress
+        place = np.uint64(state.in_progress)
         while state.ends[place] < end:
-            state.ends[place + 1], state.owners[place + 1] = state.ends[place], state.owners[place]
-            place -= 1
-        state.ends[place + 1], state.owners[place + 1] = end, circuit
+            state.ends[place + ONE], state.owners[place + ONE] = state.ends[place], state.owners[place]
+            place -= ONE
+        state.ends[place + ONE], state.owners[place + ONE] = end, circuit
         _count(system, state, circuit, 1)
     else:
         state.lost[circuit] += 1
         cost = system.weights[circuit]
-    _await_call(system, state)
+    while state.ends[np.uint64(state.in_progress)] <= state.clock:
+        _count(system, state, state.owners[np.uint64(state.in_progress)], -1)
+    state.room = room(state.free, system.routes[state.circuit])
     return cost
 
 
 @kernel
-def _await_call(system: System, state: State) -> None:
+def _draw_call(system: System, state: State) -> None:
     state.clock += system.mean_gap * exponential(state.streams, TRAFFIC)
     state.circuit = pick(system.next_circuit, 0, state.streams, TRAFFIC)
-    while state.ends[state.in_progress] <= state.clock:
-        _count(system, state, state.owners[state.in_progress], -1)
-    state.room = room(state.free, system.routes[state.circuit])
+    state.end = state.clock + sample(system.lengths, state.streams, TRAFFIC)
 
 
 @kernel

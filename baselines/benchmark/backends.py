@@ -1,7 +1,6 @@
 """Where runs happen: in local processes, or on a Dask cluster. Both yield records as they finish."""
 
 import contextlib
-import os
 import queue
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -11,10 +10,6 @@ from baselines.benchmark.records import Record, Spec
 from baselines.benchmark.worker import Worker
 
 Records = Generator[Record, None, None]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Pool:

@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 from admission_envs.core.errors import whole
+from admission_envs.core.problem import cores
 from baselines.benchmark import backends
 from baselines.benchmark.plan import plan
 from baselines.benchmark.records import Manifest, Spec
@@ -31,7 +32,7 @@ def run_benchmark(
     one a core by default, or on the Dask cluster at `scheduler`.
     """
     loaded, store = load_suite(suite), Store(out)
-    workers = backends.cores() if workers is None else whole("workers", workers, most=1024)
+    workers = cores() if workers is None else whole("workers", workers, most=1024)
     specs = plan(loaded)
     try:
         store.manifest()

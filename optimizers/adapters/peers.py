@@ -28,12 +28,12 @@ def cma(
     problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None, sigma: Positive = 0.2
 ) -> Iterator[Array]:
     """CMA-ES from the `cma` package. It recommends its mean, and each generation has new random numbers."""
-    return ask_and_tell(problem, _CMA(_origin(problem), sigma, rng), _block(problem, evaluations, 0.4), resample=True)
+    return ask_and_tell(problem, _CMA(_origin(problem), sigma, rng), _block(problem, evaluations, 0.6), resample=True)
 
 
 def optuna(problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None) -> Iterator[Array]:
     """Optuna's multivariate TPE sampler, with the start as its first trial."""
-    return ask_and_tell(problem, _Optuna(_origin(problem), rng), _block(problem, evaluations, 0.15))
+    return ask_and_tell(problem, _Optuna(_origin(problem), rng), _block(problem, evaluations, 0.2))
 
 
 def nevergrad(
@@ -44,7 +44,7 @@ def nevergrad(
     algorithm: str = "OnePlusOne",
 ) -> Iterator[Array]:
     """An optimizer of nevergrad's registry; by default its own choice of one."""
-    block = _block(problem, evaluations, 0.15)
+    block = _block(problem, evaluations, 0.3)
     return ask_and_tell(problem, _Nevergrad(_origin(problem), algorithm, problem.budget // block, rng), block)
 
 

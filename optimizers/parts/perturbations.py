@@ -1,4 +1,4 @@
-"""Endless sequences of directions in which to perturb θ."""
+"""Vectors of ±1 along which to perturb θ."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,19 +6,18 @@ from typing import Literal
 
 import numpy as np
 
-from admission_envs.core.arrays import Floats
+from admission_envs.core.arrays import Array, Floats
 
 Signs = Literal["bernoulli", "hadamard"]
 
 
-def signs(kind: Signs, size: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Vectors of ±1: independent coin flips, or the rows of a Hadamard matrix in turn."""
+def signs_at(kind: Signs, iterations: Array, size: int, rng: np.random.Generator) -> Floats:
+    """A row for each iteration: coin flips, or the rows in turn of a Hadamard matrix without its constant column."""
     if kind == "hadamard":
-        return itertools.cycle(hadamard(size))
-    return itertools.chain.from_iterable(2.0 * rng.integers(2, size=(256, size)) - 1 for _ in itertools.count())
+        return 1 - 2.0 * (np.bitwise_count(iterations[:, None] & np.arange(1, size + 1)) % 2)
+    return np.where(rng.random((len(iterations), size)) < 0.5, -1.0, 1.0)
 
 
-def hadamard(size: int) -> Floats:
-    """The fewest rows, a power of two, whose `size` columns of ±1 are orthogonal and sum to zero."""
-    rows, columns = np.arange(2 ** size.bit_length()), np.arange(1, size + 1)
-    return 1 - 2.0 * (np.bitwise_count(rows[:, None] & columns) % 2)
+def signs(kind: Signs, size: int, rng: np.random.Generator) -> Iterator[Floats]:
+    for first in itertools.count(0, 256):
+        yield from signs_at(kind, np.arange(first, first + 256), size, rng)

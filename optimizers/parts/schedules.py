@@ -3,14 +3,18 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from scipy.special import digamma
 
 
-def decaying(scale: float, exponent: float, hold: int = 1) -> Iterator[float]:
-    """scale / ⌊n / hold⌋^exponent for n = 0, 1, ..., reading a floor of 0 as 1."""
-    values = (scale / max(n, 1) ** exponent for n in itertools.count())
-    return itertools.chain.from_iterable(itertools.repeat(value, hold) for value in values)
+def decay(n: Any, exponent: float) -> Any:
+    """1 / n^exponent, for a count or an array of them, reading 0 as 1."""
+    return (n + (n == 0)) ** -float(exponent)
+
+
+def decaying(scale: float, exponent: float) -> Iterator[float]:
+    return (scale * decay(n, exponent) for n in itertools.count())
 
 
 def growing_blocks(a: float, b: Iterator[float]) -> Iterator[tuple[int, int]]:
