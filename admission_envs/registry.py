@@ -47,7 +47,7 @@ def model_class(env_id: str) -> type["Model"]:
     return resolve_name(_entries[_known(env_id)].model)
 
 
-def make_problem(env_id: str, *, policy: str | None = None, **settings: Any) -> "ModelProblem":
+def make_problem(env_id: str, /, *, policy: str | None = None, **settings: Any) -> "ModelProblem":
     """The Problem of tuning one of an environment's policy classes, under the settings that `gym.make` takes."""
     from admission_envs.core.model_problem import ModelProblem
 

@@ -17,8 +17,8 @@ def ipa(
     problem: MeteredProblem, rng: np.random.Generator, *, gain: Positive = 1, exponent: Exponent = 1
 ) -> Iterator[Array]:
     """One update a regeneration cycle, by the cycle's total derivative. A step that leaves the space is not taken."""
-    if not problem.has_cycles:
-        raise NotApplicable("it needs one-path gradients with regeneration cycles")
+    if problem.space.integer or not problem.has_cycles:
+        raise NotApplicable("it needs real parameters, and one-path gradients with regeneration cycles")
     theta, path = problem.start, problem.simulate()
     steps = decaying(gain, exponent)
     next(steps)  # The paper counts from n = 1.

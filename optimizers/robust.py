@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from admission_envs import ParameterSpace
 from admission_envs.core.arrays import Array, Floats
 from optimizers.meter import MeteredProblem
 from optimizers.options import Count, Positive
@@ -25,7 +26,7 @@ from optimizers.registry import Optimizer
 # The paper's C for the robust methods, and the range of the parameters that it was chosen for.
 ROBUST_GAIN, PAPER_RANGE = 50, 990
 
-Scheme = Callable[[Floats, int, np.random.Generator], Stencil]
+Scheme = Callable[[ParameterSpace, Floats, int, np.random.Generator], Stencil]
 
 
 def _method(scheme: Scheme, robust: bool, default_delta: float, default_block: int, summary: str) -> Optimizer:
@@ -43,7 +44,7 @@ def _method(scheme: Scheme, robust: bool, default_delta: float, default_block: i
     ) -> Iterator[Array]:
         space, theta = problem.space, problem.start.astype(float)
         ranges = space.high - space.low
-        stencil = scheme(felt(delta * ranges, space), lag, rng)
+        stencil = scheme(space, felt(delta * ranges, space), lag, rng)
         paths, average = Paths(problem, stencil.paths, common_random_numbers), np.zeros(len(theta))
         sign_step = gain * ranges / PAPER_RANGE
         for _ in range(lag if isinstance(stencil, Correlation) else 0):
@@ -65,26 +66,26 @@ def _method(scheme: Scheme, robust: bool, default_delta: float, default_block: i
     return method
 
 
-def _differences(delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
-    return Forward(delta, len(delta))
+def _differences(space: ParameterSpace, delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
+    return Forward(delta, len(delta), space.high)
 
 
-def _smoothing(delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
+def _smoothing(space: ParameterSpace, delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
     return Smoothed(delta, rng)
 
 
-def _correlating(delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
+def _correlating(space: ParameterSpace, delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
     return Correlation(lag, delta, signs("bernoulli", len(delta), rng))
 
 
-def _simultaneous(delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
+def _simultaneous(space: ParameterSpace, delta: Floats, lag: int, rng: np.random.Generator) -> Stencil:
     return Simultaneous(delta, signs("bernoulli", len(delta), rng))
 
 
 fd = _method(_differences, False, 0.001, 1, "Forward differences with fast averages (scheme 1).")
 sign_fd = _method(_differences, True, 0.001, 1, "The sign of forward differences (robust scheme 1).")
-smoothed_functional = _method(_smoothing, False, 0.1, 10, "Gaussian smoothing on one path (scheme 2).")
-sign_smoothed_functional = _method(_smoothing, True, 0.1, 10, "The sign of the smoothed gradient (robust scheme 2).")
+smoothed_functional = _method(_smoothing, False, 0.15, 100, "Gaussian smoothing on one path (scheme 2).")
+sign_smoothed_functional = _method(_smoothing, True, 0.15, 100, "The sign of the smoothed gradient (robust scheme 2).")
 correlation = _method(_correlating, False, 0.06, 100, "Correlation of changes in cost and in θ (scheme 3).")
 sign_correlation = _method(_correlating, True, 0.06, 100, "The sign of that correlation (robust scheme 3).")
 sign_spsa = _method(_simultaneous, True, 0.02, 10, "The sign of averaged simultaneous perturbations (equation 8).")

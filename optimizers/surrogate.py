@@ -27,11 +27,16 @@ def surrogate(
     block: Count = 2000,
     growth: Whole = 200,
     schedule: Literal["settling", "constant"] = "settling",
+    use_idle_capacity: bool = True,
 ) -> Iterator[Array]:
     """Descends a real surrogate τ, and operates only the feasible integer point nearest to it.
 
     The paper's constant step follows a changing load, but never comes to rest. A "settling" one is divided by one
     more than the number of times that τ has turned back (Kesten's rule).
+
+    `step` is that of the paper's Table VI. `block` and `growth` are those of its Table V, but count environment
+    steps where it counts calls. `use_idle_capacity` is our rule for what the paper's iterates show and its text does
+    not say: they leave no capacity idle, though a slope too faint to show would never claim it.
     """
     space = problem.space
     if not space.integer:
@@ -46,10 +51,9 @@ def surrogate(
         sides = np.where((theta < nudged) & (theta < space.high) | (theta == space.low), 1, -1)
         gradient = slopes(theta, sides, steps)
         following = space.relaxed.project(tau - step / (1 + turns) * gradient)
-        # Like the paper's iterates, ours leave no capacity idle. A slope too faint to show would never claim it.
         ever_fell, ever_rose = ever_fell | (gradient < 0), ever_rose | (gradient > 0)
         wanting = [axis for axis in np.argsort(gradient) if ever_fell[axis] and not ever_rose[axis]]
-        following = fill(space.relaxed, following, wanting)
+        following = fill(space.relaxed, following, wanting * use_idle_capacity)
         turns += schedule == "settling" and (following - tau) @ move < 0
         tau, move = following, following - tau
         yield tau

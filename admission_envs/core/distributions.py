@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from admission_envs.core.alias import alias_table, pick
 from admission_envs.core.arrays import Floats, Ints, Streams
 from admission_envs.core.jit import kernel
-from admission_envs.core.settings import NonNegative, Settings, at_most, plain
+from admission_envs.core.settings import MAX_EVENTS, NonNegative, Settings, at_most, plain
 from admission_envs.core.streams import exponential, uniform
 
 EXPONENTIAL, DETERMINISTIC, ERLANG, LOGNORMAL, EMPIRICAL = range(5)
@@ -50,6 +50,7 @@ class Distribution(Settings):
             at_most("the number of values", len(self.values), 10**6)
             if not self.values or self.empirical_mean < 1e-12:
                 raise ValueError("values must have a positive mean")
+            at_most("the variance of values over their squared mean", self.squared_cv, MAX_EVENTS)
         return self
 
     @property

@@ -51,8 +51,8 @@ class Engine:
         return other
 
     def _structure(self) -> tuple[Any, ...]:
-        names = [feature.name for feature in self.model.features()]
-        return self.layout.dtype, names, self.observation_space, self.actions.space, self.policy_class.space.names
+        spaces = self.observation_space, self.actions.space, self.policy_class.space.names
+        return self.layout.dtype, spaces, self.model.structure()
 
     def observations(self, lanes: int) -> Array:
         return np.empty((lanes, *self.observation_space.shape), np.float32)

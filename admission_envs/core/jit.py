@@ -5,12 +5,12 @@ import hashlib
 import inspect
 import threading
 from collections.abc import Callable, Iterator
-from functools import cache
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
@@ -19,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Without numba's runtime a kernel can neither allocate nor count references, the two things that slow loops.
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_PACKAGE = Path(__file__).parent.parent
+_ALWAYS_USED = {Path(__file__), Path(__file__).with_name("state.py")}
 _dispatchers: dict[str, Any] = {}  # They own the machine code, so they must outlive every caller.
 _lock = threading.Lock()
 
@@ -61,25 +61,29 @@ def _compile(function: Any, signature: tuple[Any, ...], key: str, cache: bool) -
 
 
 def _fingerprint(function: Callable[..., Any], signature: tuple[Any, ...]) -> tuple[str, bool]:
-    """A hash of all that the machine code depends on, and whether all of it lies in files."""
-    digest = hashlib.sha256(repr((signature, numba.config.BOUNDSCHECK, _package_digest())).encode())
-    has_source = True
-    for callee in _reachable(function, set()):
+    """A hash of all that the machine code depends on, and whether all of its source lies in files."""
+    fields = [getattr(argument, "fields", ()) for argument in signature]
+    digest = hashlib.sha256(repr((signature, fields, numba.config.BOUNDSCHECK)).encode())
+    callees = list(_reachable(function, set()))
+    sources = sorted({Path(callee.__code__.co_filename) for callee in callees} | _ALWAYS_USED)
+    for source in filter(Path.is_file, sources):
+        digest.update(source.read_bytes())
+    # A file may have been edited since it was imported, and a notebook has none, so hash what is loaded too.
+    for callee in callees:
         digest.update(f"{callee.__module__}.{callee.__qualname__}".encode())
-        source = Path(callee.__code__.co_filename)
-        if not source.is_relative_to(_PACKAGE):
-            # Users' kernels may be edited, or redefined in a notebook, while the process runs.
-            has_source &= source.is_file()
-            digest.update(source.read_bytes() if source.is_file() else str(id(callee.__code__)).encode())
-            digest.update(repr([callee.__code__.co_code, callee.__code__.co_consts]).encode())
-        digest.update(repr([value for value in _used_by(callee) if _is_constant(value)]).encode())
-    return digest.hexdigest()[:20], has_source
+        digest.update(_content((callee.__code__, callee.__defaults__, *_used_by(callee))))
+    return digest.hexdigest()[:20], all(map(Path.is_file, sources))
 
 
-@cache
-def _package_digest() -> str:
-    sources = sorted(_PACKAGE.rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+def _content(value: Any) -> bytes:
+    """What numba freezes of a value. Functions and modules are followed elsewhere."""
+    if isinstance(value, CodeType):
+        return value.co_code + _content((value.co_consts, value.co_names))
+    if isinstance(value, tuple):
+        return b"(" + b",".join(map(_content, value)) + b")"
+    if isinstance(value, np.ndarray):
+        return repr((value.dtype, value.shape)).encode() + value.tobytes()
+    return repr(value).encode() if isinstance(value, int | float | str | np.generic | numba.types.Type) else b""
 
 
 def _reachable(function: Any, seen: set[Any]) -> Iterator[FunctionType]:
@@ -98,7 +102,3 @@ def _used_by(function: FunctionType) -> list[Any]:
     for module in [value for value in values if isinstance(value, ModuleType)]:
         values += [vars(module)[name] for name in names if name in vars(module)]
     return values + [cell.cell_contents for cell in function.__closure__ or ()]
-
-
-def _is_constant(value: object) -> bool:
-    return isinstance(value, int | float | tuple | numba.types.Type) or hasattr(value, "tobytes")

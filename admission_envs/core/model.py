@@ -94,6 +94,10 @@ class Model(Settings):
         """What a rendering shows of the state."""
         return {}
 
+    def structure(self) -> object:
+        """What a state depends on, beyond its own shape and the spaces. It cannot change on a running path."""
+        return None
+
     def observation_space(self) -> spaces.Box:
         # Gymnasium warns of an entry whose bounds are equal, as with a single phase. A half still rounds down to 0.
         high = np.array([feature.high or 0.5 for feature in self.features()], np.float32)

@@ -59,22 +59,28 @@ class ABRSolver(Solver):
         self.model, self.space, self.switching = model, model.policy_class(policy).space, model.switching()
         self.background = np.array(model.background_rates)
         self.phases = len(self.background)
+        self.spare_rate = model.service_rate - stationary(self.switching) @ self.background
         self.reach_down = _tail_length(model.service_rate * model.feedback_period)
         self.reach_up = _tail_length((model.max_rate + self.background.max()) * model.feedback_period)
-        self.first_top = min(int(model.target + 6 * model.band) + self.reach_up + 32, model.capacity)
+        self.first_top = min(
+            int(model.target + max(6, len(self.space) / 2) * model.band) + self.reach_up + 32, model.capacity
+        )
         work = self.first_top * (self.reach_up + self.reach_down) ** 2 * self.phases**2
         check_size("queue lengths × (phases × events in a step)²", work, 4e9)
         self._step = lru_cache(maxsize=2**14)(self._step)  # type: ignore[method-assign]
 
     def cost(self, theta: Floats) -> float:
-        return self._checked_cost(lambda queues: theta[self._levels(queues, len(theta))])
+        # An unstable queue lives at the top of its buffer, and one that is just balanced is spread evenly over it.
+        drift = theta[-1] - self.spare_rate
+        height = 0.5 if abs(drift) < 1e-12 else float(drift > 0)
+        return self._checked_cost(lambda queues: theta[self._levels(queues, len(theta))], height)
 
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
         low, high = self.model.min_rate, self.model.max_rate
         return self._checked_cost(lambda queues: low + (policy(queues[:, None])[:, 0] + 1) / 2 * (high - low))
 
     def optimum(self) -> Floats:
-        size, spare = len(self.space), self.model.service_rate - stationary(self.switching) @ self.background
+        size, spare = len(self.space), self.spare_rate
         starts = [spare * (scale + slope * np.linspace(1, -1, size)) for scale in (0.5, 0.85) for slope in (0, 0.5, 1)]
         top = self.first_top
         for _ in range(3):  # Search on a queue cut short, which unstable trials cannot lengthen, and then check.
@@ -107,16 +113,16 @@ class ABRSolver(Solver):
         upper_edges = target + band * np.arange(1, count // 2 + 1)
         return np.searchsorted(lower_edges, queues, "right") + np.searchsorted(upper_edges, queues, "left")
 
-    def _checked_cost(self, rates_at: Callable[[Array], Floats]) -> float:
-        """The cost, on a queue long enough that doubling it changes nothing."""
+    def _checked_cost(self, rates_at: Callable[[Array], Floats], height: float = 0) -> float:
+        """The cost, on a queue long enough that doubling it changes nothing. Each place cut off adds `height`."""
         top, previous = self.first_top, math.inf
         while True:
-            cost = self._evaluate(rates_at(np.arange(top + 1)))[0]
-            if top == self.model.capacity or math.isclose(cost, previous, rel_tol=1e-8):
+            cost = self._evaluate(rates_at(np.arange(top + 1)))[0] + height * (self.model.capacity - top)
+            if top == self.model.capacity or math.isclose(cost, previous, rel_tol=1e-6 if height else 1e-8):
                 return cost
             if top > MAX_LENGTH or top * (self.reach_up + self.reach_down) * self.phases**2 > 2e6:
                 raise NoExactSolution(
-                    f"no exact cost: under this policy the queue is unstable, or nearly so, and passes {top // 2:,}; "
+                    f"no exact cost: the queue is nearly balanced, or unstable, and passes {top // 2:,}; "
                     "use evaluate, or a smaller capacity"
                 )
             top, previous = min(2 * top, self.model.capacity), cost

@@ -172,9 +172,9 @@ class ABRFlowControl(RateControl):
     ## Exact solution
 
     J(θ), the best θ, the cost of any policy and the bound over all policies, with exponential service and no
-    delay. The queue is truncated where a check shows that it makes no difference; a policy that lets it run into
-    the thousands has no exact cost. The bound lets the controller see the last period's background phase, which
-    tells it nothing if phases are drawn afresh, as by default.
+    delay. The queue is truncated where a check shows that it makes no difference; a θ whose top rate is within
+    about 0.005 of the spare capacity, without equalling it, has no exact cost. The bound lets the controller see
+    the last period's background phase, which tells it nothing if phases are drawn afresh, as by default.
     """
 
     target: NonNegative = Field(10, description="The queue length to hold.")
@@ -248,6 +248,9 @@ class ABRFlowControl(RateControl):
 
     def state(self) -> State:
         return State(streams(2), np.full(self._in_flight + 1, self.min_rate), np.zeros(len(self.delays())))
+
+    def structure(self) -> object:
+        return len(self.background_rates), self.periods_a_step
 
     def features(self) -> list[Feature]:
         rate = self.service_rate

@@ -23,7 +23,12 @@ from admission_envs.models.phases import checked_transitions, equal_transitions,
 
 MAX_NODES = MAX_SOURCES = 200
 _LIGHT, _BURSTY = (0.1, 0.2, 0.3), (0.1, 0.3, 0.65)
-_CHANCES = {_LIGHT: (0.3, 0.4, 0.3), (0.2, 0.4, 0.6): (0.3, 0.4, 0.3), _BURSTY: (0.2, 0.3, 0.5)}
+_CHANCES = {
+    _LIGHT: (0.3, 0.4, 0.3),
+    (0.2, 0.4, 0.6): (0.3, 0.4, 0.3),
+    _BURSTY: (0.2, 0.3, 0.5),
+    (0.05, 0.2, 0.4): (0.3, 0.5, 0.2),
+}
 _ROUTES = {"two-node": ((0, 1), (1,)), "three-node": ((0, 1, 2), (1, 2), (2,))}
 _BACKGROUND = ("background_rates", "background_transitions")
 
@@ -169,7 +174,7 @@ class ABRNetwork(RateControl):
     def _ring(self) -> int:
         """Room for a full queue, and for more packets on a link than chance will ever put there."""
         crossing = max(self.service_rates) * (max(self.link_delays) + self.period)
-        return self.capacity + math.ceil(min(2 * crossing, 1e12)) + 100
+        return self.capacity + 1024 * math.ceil((2 * crossing + 100) / 1024)  # Coarse, so that rates can change.
 
     def _by_node(self, name: str) -> Floats:
         return spread(name, getattr(self, name), self._nodes, "nodes")
@@ -247,6 +252,15 @@ class ABRNetwork(RateControl):
             **dict.fromkeys(("phases", "joined", "served", "passed"), by_node),
             **dict.fromkeys(("entered", "delivered", "lost"), by_source),
             **dict.fromkeys(("last_departure", "queue_sums", "queue_squares"), np.zeros(nodes)),
+        )
+
+    def structure(self) -> object:
+        return (
+            self.topology,
+            self.period,
+            self._periods_a_step,
+            self._backgrounds()[0].shape,
+            self._link_lags().tolist(),
         )
 
     def features(self) -> list[Feature]:

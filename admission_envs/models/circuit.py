@@ -196,6 +196,9 @@ class CircuitAdmission(Model):
         free = network.free_at_first(self.capacities())
         return State(streams(1), counts, free, np.zeros(most), np.zeros(most, np.int64), counts, counts)
 
+    def structure(self) -> object:
+        return self.routes, self.capacities().tolist()
+
     def features(self) -> list[Feature]:
         most = network.along_routes(self.matrix(), self.capacities())
         return [

@@ -204,6 +204,9 @@ class FrameAdmission(Model):
     def _capacities(self) -> Ints:
         return np.full(len(self.routes), self.capacity)
 
+    def structure(self) -> object:
+        return self.routes
+
     def features(self) -> list[Feature]:
         return [
             Feature(f"calls {kind} on circuit {circuit}", self.capacity, unit=self.capacity / 2)

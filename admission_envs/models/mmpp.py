@@ -216,6 +216,9 @@ class MMPPAdmission(Model):
     def state(self) -> State:
         return State(streams(2))
 
+    def structure(self) -> object:
+        return len(self.arrival_rates)
+
     def features(self) -> list[Feature]:
         phase = [Feature("phase", len(self.arrival_rates) - 1, category=True)]
         stale = [Feature(name, self.feedback_every - 1, unit=10) for name in ("report age", "admitted since")]

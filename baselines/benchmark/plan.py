@@ -74,6 +74,10 @@ def _runs(suite: Suite, task: Task, method: Method, base: Spec, key: str) -> Ite
         elif kind == "fixed":
             for name in set(options) - {"theta"}:
                 raise ValueError(unknown("option", name, ["theta"]))
+            if options:
+                make_problem(task.env, policy=method.policy or base.policy, **base.settings).space.check(
+                    options["theta"]
+                )
         elif function and kind == "optimizer":
             checked_options(target, function, options)
     if function and target not in registry.BUILT_IN:

@@ -16,7 +16,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command("list")(problems.catalog)
-for command in (problems.solve, problems.evaluate, problems.optimize, benchmarks.bench, benchmarks.report):
+for command in (
+    problems.solve,
+    problems.evaluate,
+    problems.optimize,
+    benchmarks.bench,
+    benchmarks.report,
+    benchmarks.reproduce,
+):
     app.command()(command)
 
 

@@ -1,5 +1,6 @@
 """Commands that compare methods."""
 
+import itertools
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,7 @@ import typer
 
 from baselines.cli.arguments import Json
 from baselines.cli.output import print_json, print_tables, progress_bar
+from baselines.papers import PAPERS
 
 
 def bench(
@@ -44,3 +46,37 @@ def report(directory: Annotated[Path, typer.Argument(help="A benchmark's folder.
         return print_json({"leaderboard": board, "runs": runs, "report": str(page)})
     print_tables(tables.summaries(results))
     print(f"Plot:   {directory / 'convergence.png'}\nReport: {page}")
+
+
+def reproduce(
+    paper: Annotated[str | None, typer.Argument(help=f"One of {', '.join(PAPERS)}; all if left out.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the tables and plots.")] = Path("results", "papers"),
+    as_json: Json = False,
+) -> None:
+    """Rerun the papers' tables, and set each printed figure beside ours and the exact one."""
+    from baselines.papers.published import load_paper
+    from baselines.papers.reproduce import as_table, convergence, rerun
+    from baselines.report import plots, tables
+
+    papers, facts = {name: load_paper(name) for name in ([paper] if paper else PAPERS)}, []
+    out.mkdir(parents=True, exist_ok=True)
+    for name, published in papers.items():
+        shown, pictures, done = [], [], itertools.count(1)
+        with progress_bar(name, sum(len(table.rows) for table in published.tables)) as progress:
+            for table in published.tables:
+                outcomes = []
+                for row in table.experiments():
+                    outcomes.append(rerun(table, row))
+                    progress(next(done))
+                shown.append(as_table(table, outcomes))
+                facts += [{"paper": name, "table": table.title} | each.facts() for each in outcomes]
+                if table.plot:
+                    pictures.append(f"\n![Convergence on {table.env}]({name}-{table.env}.png)\n")
+                    with plots.style():
+                        convergence(table, outcomes).savefig(out / f"{name}-{table.env}.png", dpi=100)
+        page = f"# {name}\n\n{published.citation}.\n\n{tables.markdown(shown)}{''.join(pictures)}"
+        (out / f"{name}.md").write_text(page, encoding="utf-8")
+        if not as_json:
+            print(f"{published.citation}\n")
+            print_tables(shown)
+    print_json(facts) if as_json else print(f"Tables and plots: {out}")

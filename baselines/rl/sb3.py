@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,10 @@ def warm_up() -> None:
 def check_options(agent: str, options: dict[str, Any]) -> None:
     fixed = ("policy", "env", "seed", "device", "_init_setup_model")
     known = [name for name in inspect.signature(algorithm_class(agent)).parameters if name not in fixed]
-    for name in options:
+    for name, value in options.items():
+        usual = tuned(agent, "default").get(name)
+        if isinstance(usual, int | float) and name != "ent_coef" and not (callable(value) or isinstance(value, Real)):
+            raise ValueError(f"method {agent!r}: option {name} must be a number, not {value!r}")
         if name not in (*known, *_OWN_OPTIONS):
             raise ValueError(f"method {agent!r}: {unknown('option', name, [*_OWN_OPTIONS, *known])}")
 
@@ -46,14 +50,20 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
         raise NotApplicable(f"method {agent!r} does not apply: it needs {ACTION_SPACES[agent][0]} actions, not {kind}")
     options = tuned(agent, training.env_id) | options
     lanes, reward_scale, episode_steps, from_start = (options.pop(name) for name in _OWN_OPTIONS)
-    rollout = whole("lanes", lanes) * (options["n_steps"] if agent in ("ppo", "a2c") else options["train_freq"])
+    between_updates = "n_steps" if agent in ("ppo", "a2c") else "train_freq"
+    rollout = whole("lanes", lanes) * whole(between_updates, options[between_updates])
     if training.budget < rollout + options.get("learning_starts", 0):
         raise ValueError(f"a budget of {training.budget:,} steps is too small for one iteration of {agent!r}")
 
     rate = options.pop("learning_rate")
     envs = SB3VecEnv(training.make_vector_env(lanes, reward_scale, episode_steps))
     model = algorithm_class(agent)(
-        "MlpPolicy", envs, learning_rate=_Decay(rate), seed=training.seed % 2**32, device="cpu", **options
+        "MlpPolicy",
+        envs,
+        learning_rate=rate if callable(rate) else _Decay(rate),
+        seed=training.seed % 2**32,
+        device="cpu",
+        **options,
     )
     if kind == "Box" and from_start:
         _begin_at(model, training.start_action)

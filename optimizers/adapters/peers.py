@@ -3,6 +3,7 @@
 `evaluations` is the number of points that share the budget equally.
 """
 
+import contextlib
 import math
 import warnings
 from collections.abc import Iterator
@@ -43,7 +44,10 @@ def nevergrad(
     evaluations: Count | None = None,
     algorithm: str = "OnePlusOne",
 ) -> Iterator[Array]:
-    """An optimizer of nevergrad's registry; by default its own choice of one."""
+    """An optimizer of nevergrad's registry.
+
+    The (1+1) strategy did best of those that we tried. Its own default, NGOpt, fails under numpy 2.4.
+    """
     block = _block(problem, evaluations, 0.3)
     return ask_and_tell(problem, _Nevergrad(_origin(problem), algorithm, problem.budget // block, rng), block)
 
@@ -130,17 +134,30 @@ class _Optuna:
 
 class _Nevergrad:
     def __init__(self, origin: Floats, algorithm: str, evaluations: int, rng: np.random.Generator) -> None:
-        library = _library("nevergrad")
-        parameters = library.p.Array(init=origin, lower=0, upper=1)
-        parameters.random_state = np.random.RandomState(rng.integers(2**31))
-        self.optimizer = library.optimizers.registry[algorithm](parameters, budget=max(evaluations, 1))
+        library, self.rng = _library("nevergrad"), rng
+        with self._own_randomness():
+            parameters = library.p.Array(init=origin, lower=0, upper=1)
+            self.optimizer = library.optimizers.registry[algorithm](parameters, budget=max(evaluations, 1))
 
     def ask(self) -> list[Floats]:
-        self.candidate = self.optimizer.ask()
+        with self._own_randomness():
+            self.candidate = self.optimizer.ask()
         return [self.candidate.value]
 
     def tell(self, costs: list[float]) -> None:
-        self.optimizer.tell(self.candidate, costs[0])
+        with self._own_randomness():
+            self.optimizer.tell(self.candidate, costs[0])
+            self.best = self.optimizer.recommend().value
 
     def recommend(self) -> Floats:
-        return self.optimizer.recommend().value
+        return self.best
+
+    @contextlib.contextmanager
+    def _own_randomness(self) -> Iterator[None]:
+        """nevergrad draws from numpy's global generator even when given its own, so ours stands in for it."""
+        theirs = np.random.get_bit_generator()
+        np.random.set_bit_generator(self.rng.bit_generator)
+        try:
+            yield
+        finally:
+            np.random.set_bit_generator(theirs)

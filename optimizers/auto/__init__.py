@@ -30,7 +30,7 @@ def auto(problem: MeteredProblem, rng: np.random.Generator) -> Iterator[Array]:
 
 
 def _along_diagonal(problem: MeteredProblem) -> Iterator[Floats]:
-    """Limits tend to be too high or too low together, and that one direction shows through noise that hides the rest."""
+    """Limits tend to be too high or too low together, and that direction shows through noise that hides the rest."""
     space, origin, feasible = problem.space, problem.space.to_unit(problem.start), operable(problem.space)
     shifts = ParameterSpace([-origin.max()], [1 - origin.min()])
 

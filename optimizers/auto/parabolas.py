@@ -60,11 +60,17 @@ class Parabolas(NamedTuple):
             return self._lowest_integer(space, reach, curvature)
         evidence = (np.minimum(abs(self.slope), 1e6 * self.error) / self.error) ** 4
         slope = self.slope * evidence / (evidence + DOUBT**4)
-        curvature = np.maximum(curvature, abs(slope) / reach)
-        if space.constrained:  # Projection is Euclidean, so the step must be along the gradient.
-            scales = np.maximum(space.high - space.low, _TINY) ** 2
-            curvature = (curvature / scales).max() * scales
-        return space.to_unit(space.relaxed.project(space.from_unit(self.unit - slope / curvature)))
+        if space.constrained:
+            return self._along_constraints(space, reach, slope, curvature)
+        return np.clip(self.unit - slope / np.maximum(curvature, abs(slope) / reach), 0, space.high > space.low)
+
+    def _along_constraints(self, space: ParameterSpace, reach: Floats, slope: Floats, curvature: Floats) -> Floats:
+        """A projected gradient step, as long as the sharpest parabola allows, cut back to within `reach`."""
+        theta = space.from_unit(self.unit)
+        scales = (space.from_unit(self.unit + 1e-6) - space.from_unit(self.unit - 1e-6)).clip(1e-100) / 2e-6
+        rate = 1 / (np.maximum(curvature, abs(slope)) / scales**2)[space.high > space.low].max(initial=_TINY)
+        move = space.project(theta - rate * slope / scales) - theta
+        return space.to_unit(theta + move / max((abs(move) / scales / reach).max(), 1))
 
     def _lowest_integer(self, space: ParameterSpace, reach: Floats, curvature: Floats) -> Floats:
         here = np.rint(space.from_unit(self.unit))

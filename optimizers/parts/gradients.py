@@ -37,17 +37,18 @@ class Simultaneous:
 
 
 class Forward:
-    """One-sided differences in every coordinate."""
+    """One-sided differences in every coordinate. Where the point above would pass `high`, the one below serves."""
 
-    def __init__(self, delta: float | Floats, size: int) -> None:
-        self.delta, self.paths = delta, size + 1
-        self.shifts = np.vstack([np.zeros(size), np.eye(size) * delta])
+    def __init__(self, delta: float | Floats, size: int, high: float | Floats = np.inf) -> None:
+        self.delta, self.high, self.paths = delta, high, size + 1
+        self.axes = np.vstack([np.zeros(size), np.eye(size)])
 
     def points(self, theta: Floats) -> Floats:
-        return theta + self.shifts
+        self.shift = np.where(theta + self.delta <= self.high, self.delta, -self.delta)
+        return theta + self.axes * self.shift
 
     def gradient(self, costs: Floats) -> Floats:
-        return (costs[1:] - costs[0]) / self.delta
+        return (costs[1:] - costs[0]) / self.shift
 
 
 class Cyclic:

@@ -1,9 +1,10 @@
 """Running several paths side by side, each at a feasible θ."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from admission_envs import ParameterSpace
 from admission_envs.core.arrays import Array, Floats
@@ -13,18 +14,26 @@ _CHUNK = 1 << 16
 
 
 def operable(space: ParameterSpace) -> Callable[[Array], Array]:
-    """A function from real points, one or a table of them, to θ that can be run.
-
-    In an integer space it rounds first, so that the answers of the integer program can be remembered.
-    """
+    """A function from real points, one or a table of them, to θ nearby that can be run."""
     if not space.constrained:
         return lambda x: np.minimum(np.maximum(np.rint(x) if space.integer else x, space.low), space.high)
-    project = lru_cache(maxsize=1 << 14)(space.project)
-    return lambda x: np.apply_along_axis(lambda row: project(tuple(row)), -1, np.rint(x) if space.integer else x)
+    repair = lru_cache(maxsize=1 << 14)(partial(_rounded, space) if space.integer else space.project)
+    return lambda x: np.apply_along_axis(lambda row: repair(tuple(row)), -1, np.rint(x) if space.integer else x)
+
+
+def _rounded(space: ParameterSpace, x: ArrayLike) -> Array:
+    """A feasible rounding of the real projection. It is not always the nearest, but far quicker to find."""
+    real = space.relaxed.project(x)
+    point = np.rint(real)
+    for axis in np.argsort(real - point):  # Those that were rounded up the furthest come down first.
+        broken = space.matrix @ point > space.limits
+        if point[axis] > real[axis] and (space.matrix[broken, axis] > 0).any():
+            point[axis] -= 1
+    return point if space.contains(point) else space.project(x)
 
 
 class Paths:
-    """Paths that run in step, each at the feasible θ nearest to the point that it is given."""
+    """Paths that run in step, each at a feasible θ near the point that it is given."""
 
     def __init__(self, problem: MeteredProblem, count: int, common_random_numbers: bool) -> None:
         self._paths = [problem.simulate(0 if common_random_numbers else None) for _ in range(count)]

@@ -99,3 +99,22 @@ def test_other_mistakes():
     assert "num_envs" in message(gym.make_vec, MMPP, 10**9)
     with pytest.raises(gym.error.ResetNeeded):
         gym.make(MMPP).unwrapped.step(0)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "first", "later"),
+    [
+        (MMPP, {"observe_phase": False}, {"arrival_rates": [10]}),
+        ("ABRFlowControl-v0", {}, {"background_rates": [0.1]}),
+        ("ABRNetwork-v0", {}, {"background_rates": [0.1]}),
+        ("CircuitAdmission-v0", {"routes": [[1, 0], [0, 1]]}, {"routes": [[1, 1], [1, 1]]}),
+        ("FrameAdmission-v0", {"routes": [[1, 0], [0, 1]]}, {"routes": [[1, 1], [1, 1]]}),
+    ],
+)
+def test_a_change_that_the_state_would_not_survive_is_refused(env_id, first, later):
+    assert "cannot change" in message(make_problem(env_id, **first).simulate(0).change, **later)
+
+
+def test_gaps_that_are_nearly_all_zero_are_refused():
+    gaps = {"kind": "empirical", "values": [0, 1e6], "weights": [1e12, 1e-2]}
+    assert "past the limit" in message(make_problem, "EMITAdmission-v0", interarrival_times=gaps)

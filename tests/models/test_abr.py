@@ -53,8 +53,10 @@ def test_truncation_is_checked():
     """Open loop with one background phase is an M/M/1 queue, whose mean is known however long its tail."""
     problem = make_problem(ENV, policy="open-loop", target=0, background_rates=0.1)
     assert problem.exact_cost([0.89]) == pytest.approx(0.99 / 0.01, rel=1e-6)
-    with pytest.raises(NoExactSolution, match="unstable"):
-        problem.exact_cost([1.2])
+    assert problem.exact_cost([1.15]) == pytest.approx(500_000 - 4, abs=0.5)
+    assert problem.exact_cost([0.9]) == pytest.approx(250_000, abs=0.5)
+    with pytest.raises(NoExactSolution, match="nearly balanced"):
+        problem.exact_cost([0.9001])
 
 
 def test_only_the_total_delay_matters():

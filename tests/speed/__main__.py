@@ -19,13 +19,13 @@ MMPP = "MMPPAdmission-v0"
 
 
 def race(*contestants, rounds=5):
-    """The best time of each function. They take turns, so that a noisy neighbour slows them alike."""
+    """The median time of each function. They take turns, so that a noisy neighbour slows them alike."""
     times = np.empty((rounds, len(contestants)))
     for turn in np.ndindex(times.shape):
         began = time.perf_counter()
         contestants[turn[1]]()
         times[turn] = time.perf_counter() - began
-    return times.min(axis=0)
+    return np.median(times, axis=0)
 
 
 def table(*header):

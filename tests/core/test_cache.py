@@ -1,0 +1,65 @@
+"""Kernels are cached on disk, and a stale copy is never used."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+from admission_envs.core.jit import compiled
+
+PROGRAM = """
+import sys, numba
+from admission_envs.core import jit
+import outer
+print(jit.compiled(outer.outer, 1.0)(1.0), "numba.np.linalg" in sys.modules)
+"""
+OUTER = "import inner\nfrom inner import middle\ndef outer(x):\n    return middle(x) + inner.OFFSET\n"
+INNER = """
+from admission_envs.core.jit import kernel
+from constants import OFFSET
+@kernel
+def middle(x):
+    return {} * x
+"""
+
+
+def run(folder, program=PROGRAM, **environment):
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", program], cwd=folder, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def write(folder, factor, offset):
+    for name, text in {"outer": OUTER, "inner": INNER.format(factor), "constants": f"OFFSET = {offset}"}.items():
+        if not (folder / f"{name}.py").exists() or name != "outer":
+            (folder / f"{name}.py").write_text(text)
+
+
+def test_an_edit_to_a_callee_or_a_constant_in_another_file_is_noticed(tmp_path):
+    write(tmp_path, 2, 10)
+    assert run(tmp_path) == ["12.0", "True"]
+    assert run(tmp_path) == ["12.0", "False"]  # From the cache, without loading the compiler.
+    write(tmp_path, 3, 10)
+    assert run(tmp_path)[0] == "13.0"
+    write(tmp_path, 3, 20)
+    assert run(tmp_path)[0] == "23.0"
+
+
+def test_it_works_where_no_cache_can_be_written(tmp_path):
+    write(tmp_path, 2, 10)
+    (tmp_path / "__pycache__").write_text("a file, so that not even root can make the folder")
+    blocked = str(tmp_path / "__pycache__" / "below")
+    assert run(tmp_path, HOME=blocked, XDG_CACHE_HOME=blocked, NUMBA_CACHE_DIR=blocked)[0] == "12.0"
+
+
+def test_tables_that_print_alike_are_told_apart():
+    def reader(table):
+        def read(index):
+            return table[index]
+
+        return compiled(read, 0)
+
+    assert [reader(np.where(np.arange(2000) == 1000, value, 0.0))(1000) for value in (1, 2)] == [1, 2]
