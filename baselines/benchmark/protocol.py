@@ -29,7 +29,7 @@ def checkpoints(budget: int) -> list[int]:
 def execute(spec: Spec) -> Record:
     """Run and score. Whatever the method raises becomes the record's status."""
     try:
-        outcome = {"status": "ok"} | _RUNNERS[spec.kind](spec, _problem(spec))
+        outcome = {"status": "ok"} | _RUNNERS[spec.kind](spec.model_copy(deep=True), _problem(spec))
     except (NotApplicable, NoExactSolution) as error:
         outcome = {"status": "not applicable", "message": str(error)}
     except (Exception, SystemExit) as error:

@@ -1,6 +1,7 @@
 """Building and training the Stable-Baselines3 agents."""
 
 import contextlib
+import copy
 import inspect
 from numbers import Real
 from typing import Any
@@ -48,7 +49,7 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     kind = type(training.action_space).__name__
     if kind not in ACTION_SPACES[agent]:
         raise NotApplicable(f"method {agent!r} does not apply: it needs {ACTION_SPACES[agent][0]} actions, not {kind}")
-    options = tuned(agent, training.env_id) | options
+    options = copy.deepcopy(tuned(agent, training.env_id) | options)  # The algorithms write into policy_kwargs.
     lanes, reward_scale, episode_steps, from_start = (options.pop(name) for name in _OWN_OPTIONS)
     between_updates = "n_steps" if agent in ("ppo", "a2c") else "train_freq"
     rollout = whole("lanes", lanes) * whole(between_updates, options[between_updates])
