@@ -1,13 +1,21 @@
 """Gymnasium environments for admission and flow control, with their exact optima."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from admission_envs.core.errors import NoExactSolution
 from admission_envs.core.preprocess import preprocess
 from admission_envs.core.problem import Estimate, Optimum, Problem, SamplePath, Sensitivity
 from admission_envs.core.space import ParameterSpace
 from admission_envs.registry import env_ids, make_problem, register
 
+if TYPE_CHECKING:
+    from admission_envs.traffic.fit import MMPPFit, fit_mmpp
+    from admission_envs.traffic.reader import read_trace
+
 __all__ = [
     "Estimate",
+    "MMPPFit",
     "NoExactSolution",
     "Optimum",
     "ParameterSpace",
@@ -15,10 +23,21 @@ __all__ = [
     "SamplePath",
     "Sensitivity",
     "env_ids",
+    "fit_mmpp",
     "make_problem",
     "preprocess",
+    "read_trace",
     "register",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """These need pandas or numba, which take long to import."""
+    home = {"MMPPFit": "fit", "fit_mmpp": "fit", "read_trace": "reader"}.get(name)
+    if home is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.traffic.{home}"), name)
+
 
 for _name, _model, _solver in [
     ("MMPPAdmission", "mmpp", "mmpp:solver"),
@@ -30,5 +49,6 @@ for _name, _model, _solver in [
     ("EMITAdmission", "emit", "emit:solver"),
     ("TunableQueue", "tunable_queue", "tunable:queue_solver"),
     ("FeedbackQueues", "feedback_queues", "tunable:feedback_solver"),
+    ("TraceAdmission", "trace", None),
 ]:
     register(f"{_name}-v0", f"{__name__}.models.{_model}:{_name}", _solver and f"{__name__}.exact.{_solver}")

@@ -37,6 +37,7 @@ VARIANTS = {
     "CircuitAdmission-v0": {"small": {"capacity": [5, 6, 7], "weights": [3, 1, 1, 2, 1], "call_lengths": LOGNORMAL}},
     "FrameAdmission-v0": {"light": {"routes": [[1, 1]], "capacity": 20, "arrival_rates": 0.1, "call_lengths": ERLANG}},
     "EMITAdmission-v0": {"general": {"interarrival_times": LOGNORMAL, "service_times": [1, 2, 6]}},
+    "TraceAdmission-v0": {"own": {"trace": [0, 0, 0.1, 0.1, 0.1, 0.4, 0.5, 0.5], "band_edges": [], "capacity": 9}},
     "TunableQueue-v0": {"general": {"service_times": LOGNORMAL}},
     "FeedbackQueues-v0": {"general": {"service_times": "deterministic"}},
 }

@@ -23,10 +23,10 @@ from admission_envs.core.settings import (
     at_most,
     spread,
 )
-from admission_envs.core.space import ParameterSpace
 from admission_envs.core.streams import branch, exponential, streams
 from admission_envs.models.phases import checked_generator, shares
 from admission_envs.models.server import serve
+from admission_envs.models.thresholds import threshold_class
 
 TRAFFIC, SERVICE = range(2)
 # An outcome of a table packs the next phase, a flag for "no arrival yet", and a number of services.
@@ -233,9 +233,7 @@ class MMPPAdmission(Model):
 
     def policy_class(self, name: str) -> PolicyClass:
         names = [f"phase {phase}" for phase in range(len(self.arrival_rates))] if self.observe_phase else ["threshold"]
-        low, high = [self.min_threshold] * len(names), [self.capacity] * len(names)
-        space = ParameterSpace(low, high, integer=True, names=names, scale="log")
-        return PolicyClass(threshold, space, space.project([100] * len(names)))
+        return threshold_class(threshold, names, self.min_threshold, self.capacity, start=100)
 
     def metrics(self, gained: State, steps: int) -> dict[str, Any]:
         return {"refusal_rate": 1 - gained.admitted / steps, "mean_queue": gained.queue_sum / steps}

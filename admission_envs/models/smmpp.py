@@ -14,11 +14,11 @@ from admission_envs.core.distributions import EXPONENTIAL, Distribution, Sampler
 from admission_envs.core.jit import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass
 from admission_envs.core.settings import MAX_BATCH, MAX_DELAY, Count, Each, NonNegative, Positive, Share, at_most
-from admission_envs.core.space import ParameterSpace
 from admission_envs.core.streams import branch, streams
 from admission_envs.models.delays import push
 from admission_envs.models.phases import checked_transitions, shares
 from admission_envs.models.server import serve
+from admission_envs.models.thresholds import threshold_class
 
 TRAFFIC, SERVICE = range(2)
 PRIORITY, SERVICES, BEST_EFFORT = range(3)  # Rows of `counts`; the last is followed by one for each other phase.
@@ -195,9 +195,8 @@ class SMMPPAdmission(Model):
         return spaces.Discrete(self.capacity + 1)
 
     def policy_class(self, name: str) -> PolicyClass:
-        count, names = len(self.arrival_rates), [f"phase {phase}" for phase in range(len(self.arrival_rates))]
-        space = ParameterSpace([0] * count, [self.capacity] * count, integer=True, names=names, scale="log")
-        return PolicyClass(threshold, space, space.project([40] * count))
+        names = [f"phase {phase}" for phase in range(len(self.arrival_rates))]
+        return threshold_class(threshold, names, 0, self.capacity, start=40)
 
     def metrics(self, gained: State, steps: int) -> dict[str, Any]:
         return {

@@ -4,8 +4,8 @@ import contextlib
 import hashlib
 import inspect
 import json
+import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from admission_envs import make_problem
@@ -40,6 +40,7 @@ def plan(suite: Suite) -> list[Spec]:
             scoring_steps=suite.scoring_steps,
             name="",
             kind="start",
+            source="".join(_file_digest(value) for value in problem.settings.values() if isinstance(value, str)),
         )
         specs += [base.model_copy(update={"name": kind, "kind": kind}) for kind in REFERENCES]
         for number, method in enumerate(suite.methods):
@@ -85,7 +86,7 @@ def _runs(suite: Suite, task: Task, method: Method, base: Spec, key: str) -> Ite
 
     for replicate in range(1 if kind == "fixed" else suite.seeds):
         names = json.dumps([task.name, method.name, replicate]).encode()
-        own = {"name": method.name, "kind": kind, "method": target, "options": options, "source": source}
+        own = {"name": method.name, "kind": kind, "method": target, "options": options, "source": base.source + source}
         yield base.model_copy(
             update=own
             | {
@@ -108,14 +109,22 @@ def _agent_options(agent: str, env: str, options: dict[str, Any]) -> dict[str, A
 def _source_digest(function: Any) -> str:
     """Editing a method of one's own must not bring back the old one's results."""
     try:
-        return hashlib.sha256(Path(inspect.getfile(inspect.unwrap(function))).read_bytes()).hexdigest()[:16]
-    except (TypeError, OSError):
+        return _file_digest(inspect.getfile(inspect.unwrap(function)))
+    except TypeError:
         return ""
+
+
+def _file_digest(path: str) -> str:
+    """Empty if there is no such file."""
+    if not os.path.isfile(path):
+        return ""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 @contextlib.contextmanager
 def _naming(key: str) -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, OSError) as error:
         raise ValueError(f"{key}: {error}") from None

@@ -32,7 +32,7 @@ class Spec(Stored):
     kind: Kind
     method: str = ""
     options: dict[str, Any] = {}
-    source: str = ""  # A hash of the file that defines a method from outside this project.
+    source: str = ""  # Hashes of the files that the run depends on: a trace, or a method of one's own.
     budget: int = 0
     replicate: int = 0
     seed: int = 0

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from baselines.cli import benchmarks, problems
+from baselines.cli import benchmarks, problems, traffic
 
 app = typer.Typer(
     help="Admission and flow control: environments, optimizers, RL comparators and exact optima.",
@@ -23,6 +23,8 @@ for command in (
     benchmarks.bench,
     benchmarks.report,
     benchmarks.reproduce,
+    traffic.fit,
+    traffic.tune,
 ):
     app.command()(command)
 
@@ -31,11 +33,13 @@ class _Stderr(logging.Handler):
     """Looks up stderr for each message, since a progress bar redirects it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"warning: {record.getMessage()}", file=sys.stderr)
+        print("warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr)
 
 
 def main() -> None:
-    logging.getLogger("baselines").handlers = [_Stderr(logging.WARNING)]
+    for package in ("baselines", "admission_envs"):
+        logging.getLogger(package).handlers = [_Stderr()]
+        logging.getLogger(package).setLevel(logging.INFO)
     sys.path.append(os.getcwd())  # "module:function" may name a file beside the user.
     try:
         app(prog_name="admission")

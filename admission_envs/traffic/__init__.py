@@ -1,0 +1,1 @@
+"""Users' own traffic: reading request logs, and fitting an MMPP to them."""

@@ -1,0 +1,143 @@
+"""Commands on a log of one's own requests."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from baselines.cli.arguments import Json, Seed, Sets, assignments
+from baselines.cli.output import print_facts, print_json, print_tables, progress_bar
+
+Trace = Annotated[Path, typer.Argument(help="CSV, TSV, JSON Lines or one value a line; may be gzipped.")]
+Column = Annotated[str | None, typer.Option(help="The times' column: a name, a number from 0, or 'date,time'.")]
+Unit = Annotated[str | None, typer.Option(help="Of numbers: s, ms, us or ns.")]
+Gaps = Annotated[bool | None, typer.Option("--gaps/--no-gaps", help="Whether numbers are times between requests.")]
+DayFirst = Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]
+
+# The reader's advice is in Python's words.
+_AS_FLAGS = {
+    "day_first=True or False": "--day-first or --month-first",
+    "gaps=True or False": "--gaps or --no-gaps",
+    "decimal=": "--decimal ",
+    r"(?<=with )column\b|(?<=give )column\b": "--column",
+}
+
+
+def _read(trace: Path, out: Path, **options: Any) -> Any:
+    from admission_envs import read_trace
+
+    if not out.parent.is_dir() or out.is_dir():
+        raise ValueError(f"cannot write {out}: give a file in a folder that exists")
+    if out.exists() and trace.exists() and out.samefile(trace):
+        raise ValueError(f"writing {out} would overwrite the trace; give another file")
+    try:
+        with progress_bar("reading"):
+            return read_trace(trace, **options)
+    except ValueError as error:
+        message = str(error)
+        for words, flags in _AS_FLAGS.items():
+            message = re.sub(words, flags, message)
+        raise ValueError(message) from None
+
+
+def fit(
+    trace: Trace,
+    phases: Annotated[int | None, typer.Option(help="Chosen by BIC if left out.")] = None,
+    plot: Annotated[Path, typer.Option(help="Where to draw the fit against the trace.")] = Path("fit.png"),
+    column: Column = None,
+    unit: Unit = None,
+    gaps: Gaps = None,
+    day_first: DayFirst = None,
+    decimal: Decimal = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Fit an MMPP to a log. Its arrival_rates and generator are settings of MMPPAdmission-v0."""
+    from admission_envs import fit_mmpp
+    from admission_envs.models.phases import shares
+    from baselines.report import plots, tables
+    from baselines.report.traffic import fit_against_trace
+
+    times = _read(trace, plot, column=column, unit=unit, gaps=gaps, day_first=day_first, decimal=decimal)
+    with progress_bar("fitting"), plots.style():
+        model = fit_mmpp(times, phases, seed=seed)
+        fit_against_trace(times, model).savefig(plot, dpi=110)
+    if as_json:
+        return print_json(vars(model) | {"plot": str(plot)})
+    count = len(model.arrival_rates)
+    rows = [
+        [str(phase), f"{rate:.5g}", f"{share:.2%}", *(f"{each:.3g}" for each in row)]
+        for phase, rate, share, row in zip(
+            range(count), model.arrival_rates, shares(model.generator), model.generator, strict=True
+        )
+    ]
+    header = ["Phase", "Rate", "Time", *(f"To {phase}" for phase in range(count))]
+    print_tables(
+        [tables.Table("Fitted MMPP", "Arrival rates, shares of time and the generator, per second.", header, rows)]
+    )
+    print_facts({"log_likelihood": model.log_likelihood, "BIC": model.bic, "plot": plot}, as_json)
+
+
+def tune(
+    trace: Trace,
+    service_rate: Annotated[float, typer.Option(help="Requests that the server completes in a second.")],
+    rejection_cost: Annotated[float, typer.Option(help="A refusal is as bad as waiting behind this many requests.")],
+    out: Annotated[Path, typer.Option(help="Where to write the policy.")] = Path("policy.json"),
+    bands: Annotated[int, typer.Option(help="Bands of the recent rate, each with a threshold.")] = 4,
+    train_share: Annotated[float, typer.Option(help="The share of the arrivals to tune on.")] = 0.6,
+    budget: Annotated[float, typer.Option(help="Simulated arrivals to spend on the bands.")] = 2e7,
+    column: Column = None,
+    unit: Unit = None,
+    gaps: Gaps = None,
+    day_first: DayFirst = None,
+    decimal: Decimal = None,
+    sets: Sets = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Tune admission thresholds on the first part of a log, and score them on the rest."""
+    from admission_envs import make_problem
+    from baselines import tuning
+    from baselines.benchmark.store import write_atomically
+    from baselines.report.tables import Table
+
+    settings = assignments("--set", sets) | {"service_rate": service_rate, "rejection_cost": rejection_cost}
+    make_problem(tuning.ENV, **settings | {"trace": [0, 1]})  # A mistake should not wait for a long file.
+    times = _read(trace, out, column=column, unit=unit, gaps=gaps, day_first=day_first, decimal=decimal)
+    with progress_bar("tuning"):
+        result = tuning.tune(times, bands=bands, train_share=train_share, budget=budget, seed=seed, **settings)  # type: ignore[arg-type]
+    write_atomically(out, json.dumps(result.policy(), indent=2) + "\n")
+    if as_json:
+        rules = {
+            name: {field: getattr(each, "_asdict", lambda each=each: each)() for field, each in rule._asdict().items()}
+            for name, rule in result.rules.items()
+        }
+        return print_json({"rules": rules, "reason": result.reason, "policy": result.policy(), "out": str(out)})
+
+    rules_shown = result.rules.values()
+    rows = [["Thresholds", *(", ".join(map(str, rule.thresholds)) or "none" for rule in rules_shown)]]
+    measures = {
+        "cost": "Cost",
+        "refusal_rate": "Refused, %",
+        "mean_delay": "Mean delay, s",
+        "p99_delay": "p99 delay, s",
+    }
+    for field, title in measures.items():
+        figures = (
+            [_figure(each * (100 if "%" in title else 1)) for each in getattr(rule, field)] for rule in rules_shown
+        )
+        rows.append([title, *("{} ({}–{})".format(*each) for each in figures)])
+    caption = "Tuned on the first {:,} arrivals, and scored on the last {:,}, with 95% intervals.".format(
+        *result.arrivals
+    )
+    edges = ", ".join(f"{edge:g}" for edge in result.settings["band_edges"]) or "no rate"
+    notes = f"The bands part at {edges} a second.", f'Recommended: "{result.recommended}"; {result.reason}.'
+    print_tables([Table("Admission rules", caption, ["", *result.rules], rows, notes)])
+    print(f"Policy: {out}")
+
+
+def _figure(value: float) -> str:
+    return f"{value:.3g}" if value < 1000 else f"{value:.0f}"
