@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint speed docs install
+.PHONY: demo test lint bounds speed docs install
 
 demo: $(INSTALLED)  ## SPSA against RL, scored against the exact optimum
 	$(BIN)/admission bench quick --out results/quick
@@ -15,6 +15,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+bounds: $(INSTALLED)  ## The kernels' tests, with numba's bounds checks on
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/envs tests/models tests/traffic
 
 speed: $(INSTALLED)  ## Ratios to other simulators; run it on an idle machine
 	$(BIN)/python -m tests.speed

@@ -186,6 +186,6 @@ def _are_gaps(values: Array, name: str, epoch: str | None) -> bool:
         and abs(steps.sum()) > spread / 2
     ):
         return False
-    if len(values) >= 30 and values.std() > 0.8 * values.mean():
+    if len(values) >= 30 and (values.std() > 0.8 * values.mean() or values.mean() - values.min() < 0.3 * spread):
         return True
     raise ValueError("its numbers may be gaps, or times out of order; give gaps=True or False")
