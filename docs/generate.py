@@ -53,8 +53,12 @@ def picture(env_id: str) -> Figure:
         for _ in range(PICTURE_STEPS):
             observation = env.step(policy(observation))[0]
             readings.append(problem.engine.model.gauges(env.get_wrapper_attr("path").state()))
-        for name in readings[0]:
-            axes.plot([reading[name] for reading in readings], label=name, linewidth=1, drawstyle="steps-post")
+        series = {name: [reading[name] for reading in readings] for name in readings[0]}
+        if len(series) > 4:  # So many lines would hide each other.
+            axes.stackplot(range(PICTURE_STEPS), *series.values(), labels=list(series), step="post")
+        else:
+            for name, values in series.items():
+                axes.plot(values, label=name, linewidth=1, drawstyle="steps-post")
         axes.set(title=title, xlabel="step")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     return figure
