@@ -5,6 +5,7 @@ from admission_envs.core.jit import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass, from_action, to_action, unit_box
 from admission_envs.core.problem import Solver
 from admission_envs.core.streams import exponential, streams, uniform
+from admission_envs.testing import check_model
 
 __all__ = [
     "Distribution",
@@ -12,6 +13,7 @@ __all__ = [
     "Model",
     "PolicyClass",
     "Solver",
+    "check_model",
     "exponential",
     "from_action",
     "kernel",

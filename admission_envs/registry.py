@@ -23,11 +23,12 @@ class Entry(NamedTuple):
 _entries: dict[str, Entry] = {}
 
 
-def register(env_id: str, model: str, solver: str | None = None) -> None:
-    """Give a model every view. `model` and `solver` are named as "package.module:Name".
+def register(env_id: str, model: "str | type[Model]", solver: str | None = None) -> None:
+    """Give a model every view. `model` is its class or, like `solver`, a name such as "package.module:Name".
 
     The solver is called with the model and the name of a policy class, and returns a `Solver`.
     """
+    model = model if isinstance(model, str) else f"{model.__module__}:{model.__qualname__}"
     _entries[env_id] = Entry(model, solver)
     gym.register(
         env_id,

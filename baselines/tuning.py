@@ -1,5 +1,6 @@
 """From a trace to limits that can be deployed: tuned on its first part, and scored on the rest."""
 
+import logging
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -17,6 +18,8 @@ from admission_envs.core.settings import MAX_QUEUE
 from admission_envs.models.trace import delay_quantile
 from admission_envs.traffic.times import checked_gaps
 from optimizers import minimize
+
+log = logging.getLogger(__name__)
 
 ENV = "TraceAdmission-v0"
 POLICY_FORMAT = 1
@@ -82,11 +85,18 @@ def tune(
         raise ValueError(f"{name} is not a setting that tuning takes")
 
     given = make_problem(ENV, trace=[0, 1], **settings).settings
+    if (load := len(times) / times[-1] / given["service_rate"]) > 2:
+        log.warning(
+            "requests come %.3g times as fast as they are served; is the service rate in requests a second?", load
+        )
     # A threshold above the cost of a refusal admits requests that cost more than refusing them would.
     highest = min(math.ceil(given["rejection_cost"]) + 1, settings.get("capacity", min(10 * len(first), MAX_QUEUE)))
-    common = {"min_threshold": 0, "band_edges": _band_edges(first, given["rate_window"], bands)} | settings
-    training = common | {"trace": first, "capacity": max(highest, common["min_threshold"])}
-    single = make_problem(ENV, policy="single-threshold", **training | {"random_start": False})
+    common: dict[str, Any] = {
+        "min_threshold": 0,
+        "band_edges": _band_edges(first, given["rate_window"], bands),
+    } | settings
+    training: dict[str, Any] = common | {"trace": first, "capacity": max(highest, common["min_threshold"])}
+    single = make_problem(ENV, policy="single-threshold", random_start=False, **training)
     banded = make_problem(ENV, **training)
     thresholds = {
         SINGLE: [_best_single(single, len(first), seed)],
@@ -94,7 +104,7 @@ def tune(
     }
 
     capacity = settings.get("capacity", min(max(len(rest), training["capacity"]), MAX_QUEUE))
-    held_out = make_problem(ENV, **common | {"trace": rest, "capacity": capacity, "random_start": False})
+    held_out = make_problem(ENV, **training | dict[str, Any](trace=rest, capacity=capacity, random_start=False))
     tallies = {
         name: _replay(held_out, theta, len(rest), seed) for name, theta in ({ALL: [capacity]} | thresholds).items()
     }
@@ -103,8 +113,10 @@ def tune(
     simple = min(ALL, SINGLE, key=lambda name: rules[name].cost.value)
     savings = (tallies[simple][:, _COST] - tallies[BANDS][:, _COST]) / tallies[BANDS][:, _ARRIVALS]
     wins = savings.mean() > half_width(savings)
-    reason = f'against "{simple}", the bands save {savings.mean():.3g} ± {half_width(savings):.2g} a request'
-    reason += "" if wins else ", which is no clear win"
+    change = f"{-savings.mean():+.3g} ± {half_width(savings):.2g}"
+    reason = (
+        f"Against the better simple rule, the bands change the cost by {change}: {'a' if wins else 'no'} clear win."
+    )
     kept = banded.engine.model.model_dump(exclude={"trace"}, mode="json")
     return Tuning(rules, BANDS if wins else simple, reason, kept, (len(first), len(rest)))
 

@@ -78,4 +78,4 @@ class TokenBucket(Model):
         return {"tokens": state.tokens}
 
 
-register("TokenBucket-v0", "token_bucket:TokenBucket")
+register("TokenBucket-v0", TokenBucket)

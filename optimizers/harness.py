@@ -2,8 +2,10 @@
 
 import math
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,10 +82,17 @@ def minimize(
     except NotApplicable as error:
         raise NotApplicable(f"method {name!r} does not apply: {error}") from None
     except (Exception, SystemExit) as error:
-        cause = str(error) if isinstance(error, OptimizerError) else f"{type(error).__name__}: {error}"
+        cause = str(error) if isinstance(error, OptimizerError) else f"{type(error).__name__}: {error}{_place(error)}"
         raise OptimizerError(f"method {name!r} failed after {meter.spent:,} steps: {cause}") from error
     history.keep_latest()
     return Result(name, history.kept[-1].theta.copy(), meter.spent, history.kept, history.seconds)
+
+
+def _place(error: BaseException) -> str:
+    """The method's own last line before the error."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename != __file__]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
 
 
 class _History:

@@ -7,6 +7,9 @@ The paper scales b(n) by the robust C of 50 too, which puts it above 1 for 353 i
 Here `fast_gain` is 1 for both kinds, and b(n) is capped at 1. The paper gives no `delta`, here a share of each
 parameter's range, and no `lag`. An iteration sees the mean cost of `block` steps; the paper's sees one, too few
 for all but the differences on common random numbers.
+
+The one-path schemes wait `lag` iterations before θ first moves: correlation to have something to compare with, and
+smoothing for its average to settle, since its first estimates are pure noise and its first steps the largest.
 """
 
 import itertools
@@ -50,9 +53,13 @@ def _method(scheme: Scheme, robust: bool, default_delta: float, default_block: i
         for _ in range(lag if isinstance(stencil, Correlation) else 0):
             stencil.gradient(paths.means(stencil.points(theta), block))
             yield theta
-        for n in itertools.count(1):
+        settling = lag if isinstance(stencil, Smoothed) else 0
+        for n in itertools.count(1 - settling):
             estimate = stencil.gradient(paths.means(stencil.points(theta), block))
-            average = average + min(fast_gain / n ** (2 / 3), 1) * (estimate - average)
+            average = average + min(fast_gain / (n + settling) ** (2 / 3), 1) * (estimate - average)
+            if n < 1:
+                yield theta
+                continue
             if not robust:
                 move = gain * average
             elif gradient_after is None or n <= gradient_after:
@@ -84,8 +91,8 @@ def _simultaneous(space: ParameterSpace, delta: Floats, lag: int, rng: np.random
 
 fd = _method(_differences, False, 0.001, 1, "Forward differences with fast averages (scheme 1).")
 sign_fd = _method(_differences, True, 0.001, 1, "The sign of forward differences (robust scheme 1).")
-smoothed_functional = _method(_smoothing, False, 0.15, 100, "Gaussian smoothing on one path (scheme 2).")
-sign_smoothed_functional = _method(_smoothing, True, 0.15, 100, "The sign of the smoothed gradient (robust scheme 2).")
+smoothed_functional = _method(_smoothing, False, 0.1, 10, "Gaussian smoothing on one path (scheme 2).")
+sign_smoothed_functional = _method(_smoothing, True, 0.1, 10, "The sign of the smoothed gradient (robust scheme 2).")
 correlation = _method(_correlating, False, 0.06, 100, "Correlation of changes in cost and in θ (scheme 3).")
 sign_correlation = _method(_correlating, True, 0.06, 100, "The sign of that correlation (robust scheme 3).")
 sign_spsa = _method(_simultaneous, True, 0.02, 10, "The sign of averaged simultaneous perturbations (equation 8).")

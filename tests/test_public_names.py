@@ -10,8 +10,8 @@ import optimizers
 PUBLIC = {
     "admission_envs": "Estimate MMPPFit NoExactSolution Optimum ParameterSpace Problem SamplePath Sensitivity env_ids "
     "fit_mmpp make_problem preprocess read_trace register",
-    "admission_envs.modelling": "Distribution Feature Model PolicyClass Solver exponential from_action kernel sample "
-    "streams to_action uniform unit_box",
+    "admission_envs.modelling": "Distribution Feature Model PolicyClass Solver check_model exponential from_action "
+    "kernel sample streams to_action uniform unit_box",
     "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result minimize names",
     "optimizers.adapters": "Searcher ask_and_tell",
     "optimizers.testing": "check_optimizer",

@@ -24,6 +24,11 @@ class Engine:
     def __init__(self, model: Model, policy: str | None = None) -> None:
         self.model, self.policy_name = model, model.policy_name(policy)
         self.system = model.system()
+        for name, value in self.system._asdict().items():
+            if not isinstance(value, int | float | np.generic | np.ndarray | tuple):
+                raise ValueError(
+                    f"the system's {name} is a {type(value).__name__}; kernels take numbers and numpy arrays"
+                )
         self.layout = Layout(model.state())
         self.observation_space = model.observation_space()
         self.actions = Actions(model.action_space())
@@ -65,10 +70,11 @@ class Engine:
         self._start(self.system, rows, observations)
         return rows, observations
 
-    def metrics(self, before: Any, after: Any, steps: int) -> dict[str, Any]:
-        """The model's metrics over the `steps` steps between two unpacked states."""
-        growth = {field.name: getattr(after, field.name) - getattr(before, field.name) for field in fields(after)}
-        metrics = self.model.metrics(replace(after, **growth), steps)
+    def metrics(self, before: Array, after: Array, steps: int) -> dict[str, Any]:
+        """The model's metrics over all lanes, each of which took `steps` steps from one row to the other."""
+        field, state = self.layout.field, self.layout.unpack(after[0])
+        growth = {each.name: (field(after, each.name) - field(before, each.name)).sum(axis=0) for each in fields(state)}
+        metrics = self.model.metrics(replace(state, **growth), steps * len(after))
         return {name: np.asarray(value).tolist() for name, value in metrics.items()}
 
     @cached_property

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import inspect
+import re
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaError
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
@@ -56,8 +58,28 @@ def _compile(function: Any, signature: tuple[Any, ...], key: str, cache: bool) -
     with contextlib.suppress(Exception), global_compiler_lock:
         rtsys.initialize(dispatcher.targetctx)
         dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
-    dispatcher.compile(signature)
+    try:
+        dispatcher.compile(signature)
+    except NumbaError as error:
+        raise ValueError(f"a kernel does not compile: {_diagnosis(function, str(error))}") from error
     return dispatcher
+
+
+def _diagnosis(function: Callable[..., Any], report: str) -> str:
+    """One line from numba's hundred, which the error's cause still holds."""
+    report = re.sub(r"\x1b\[[\d;]*m", "", report)
+    for name in re.findall(r"Untyped global name '(\w+)'", report):
+        callee = inspect.getclosurevars(function).nonlocals.get(name)
+        if inspect.ismethod(callee):
+            return f"wrap {callee.__name__} in staticmethod(), where the model's class names it"
+        return f"{getattr(callee, '__name__', name)} needs the @kernel decorator, or is no number or array"
+    if re.search("NRT required|NRT is not enabled|Only accept returning of array", report):
+        return "it allocates, as np.zeros, a list, array arithmetic and a[:] = b do; loop over arrays instead"
+    if re.search(r"iadd.*\(float64, none\)|sub.*\(float64, none\)", report):
+        return "step must return the cost"
+    causes = re.findall(r"nopython frontend\)\s+(.*)", report) or [report.strip().splitlines()[0]]
+    places = [place for place in re.findall(r'File "(.*?)", line (\d+)', report) if Path(place[0]).name != "loops.py"]
+    return causes[-1].split(" of type State")[0] + "".join(f" ({file}, line {line})" for file, line in places[:1])
 
 
 def _fingerprint(function: Callable[..., Any], signature: tuple[Any, ...]) -> tuple[str, bool]:

@@ -120,9 +120,11 @@ def unit_box(size: int) -> spaces.Box:
 
 @kernel
 def to_action(value: float, low: float, high: float) -> float:
+    """The action in [−1, 1] that stands for a value between `low` and `high`."""
     return min(max((value - low) * (2 / (high - low)) - 1, -1.0), 1.0)
 
 
 @kernel
 def from_action(action: float, low: float, high: float) -> float:
+    """The value between `low` and `high` that an action in [−1, 1] stands for."""
     return low + (action + 1.0) * (0.5 * (high - low))

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.engine import NO_COSTS, Engine
 from admission_envs.core.errors import brief, checked_seed, whole
-from admission_envs.core.problem import Policy, Problem, SamplePath, Sensitivity, Solver
+from admission_envs.core.problem import BATCHES, Estimate, Policy, Problem, SamplePath, Sensitivity, Solver, half_width
+from admission_envs.core.vector_env import ModelVectorEnv
 
+LANES = 4 * BATCHES
 # Python notices Ctrl-C only between compiled calls.
 _STEPS_A_CALL = 1 << 20
 
@@ -70,8 +72,8 @@ class ModelPath(SamplePath):
         self.space = self.engine.policy_class.space
 
     def _start_metrics(self) -> Callable[[], dict[str, Any]]:
-        before, first = self.state(), self.steps
-        return lambda: self.engine.metrics(before, self.state(), self.steps - first)
+        before, first = self.row[None].copy(), self.steps
+        return lambda: self.engine.metrics(before, self.row[None], self.steps - first)
 
 
 class ChangingPath(ModelPath):
@@ -135,6 +137,27 @@ class ModelProblem(Problem):
         later = self.engine.changed(settings)
         return ModelProblem(self.env_id, later, self._solver_name, (self.engine, whole("after", after)))
 
+    def evaluate_policy(
+        self, policy: Policy, steps: int = 256_000, seed: int = 0, warmup: int = 1000, *, batched: bool = False
+    ) -> Estimate:
+        """As `evaluate`, for any function from observation to action, or from many to many if `batched`.
+
+        The steps are shared among 64 paths, with seeds from `seed` up, and each first discards `warmup` more.
+        """
+        each, warmup = whole("steps", steps, least=LANES) // LANES, whole("warmup", warmup, least=0)
+        envs, totals = ModelVectorEnv(self.engine, LANES, None), np.zeros(LANES)
+        observations, _ = envs.reset(seed=seed)
+        for step in range(-warmup, each):
+            if step == 0:
+                before = envs.rows.copy()
+            actions = policy(observations) if batched else [policy(row) for row in observations]
+            observations, rewards, *_ = envs.step(actions)
+            totals -= rewards * (step >= 0)
+        batches = (totals / each).reshape(BATCHES, -1).mean(axis=1)
+        return Estimate(
+            float(batches.mean()), half_width(batches), each * LANES, self.engine.metrics(before, envs.rows, each)
+        )
+
     def _tabulator(self, policy: Policy, batched: bool) -> Callable[[Array], Array]:
         check = self.engine.actions.check
 
@@ -152,7 +175,7 @@ class ModelProblem(Problem):
     @cached_property
     def _cached_solver(self) -> Solver:
         if self._solver_name is None:
-            return Solver(f"{self.env_id} has no tractable Markov chain; use evaluate")
+            return Solver(f"{self.env_id} has no exact solver; use evaluate or evaluate_policy")
         return resolve_name(self._solver_name)(self.engine.model, self.engine.policy_name)
 
 

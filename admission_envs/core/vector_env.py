@@ -37,7 +37,7 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         self.max_episode_steps = None if unlimited else whole("max_episode_steps", max_episode_steps)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = render.METADATA | {"autoreset_mode": self.autoreset_mode}
-        self._rows = engine.layout.blank(self.num_envs)
+        self.rows = engine.layout.blank(self.num_envs)
         self.single_observation_space = engine.model.observation_space()
         self.single_action_space = engine.model.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -65,7 +65,7 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         return self._restart(), {}
 
     def _restart(self) -> Array:
-        self._rows, observations = self.engine.start(self._generators)
+        self.rows, observations = self.engine.start(self._generators)
         self._steps = 0
         return observations
 
@@ -80,7 +80,7 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
 
         observations, rewards = engine.observations(lanes), np.empty(lanes)
         rows = engine.actions.convert(actions, (lanes,))
-        if not engine.advance(engine.system, self._rows, rows, engine.actions.bounds, observations, rewards):
+        if not engine.advance(engine.system, self.rows, rows, engine.actions.bounds, observations, rewards):
             raise engine.actions.refusal(actions, (lanes,))
         self._steps += 1
         truncated, info = np.zeros(lanes, bool), {}
@@ -98,4 +98,4 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
             gym.logger.warn("render() needs a render_mode, given to gym.make_vec")
             return None
         title = f"{type(self.engine.model).__name__}, step {self._steps}"
-        return tuple(render.render(self.engine, row, title, self.render_mode) for row in self._rows)
+        return tuple(render.render(self.engine, row, title, self.render_mode) for row in self.rows)

@@ -38,7 +38,7 @@ class CircuitSolver(Solver):
     def cost(self, theta: Floats) -> float:
         if self.partitioned:  # Limits that fit into every node make each circuit a loss system of its own.
             return self.prices @ erlang_b(self.loads, int(theta.max()))[np.arange(len(theta)), theta.astype(int)]
-        return self._product_form((self._limited_counts[:, : len(theta)] <= theta).all(axis=1))
+        return self._product_form(np.all(self._limited_counts[:, : len(theta)] <= theta, axis=1))
 
     def optimum(self) -> Floats:
         if not len(self.space):
@@ -99,7 +99,7 @@ class CircuitSolver(Solver):
     @cached_property
     def _limited_counts(self) -> Array:
         """What each entry of a coordinate-convex θ limits, by state."""
-        pairs = self.model.pairs()[: len(self.space)]
+        pairs = self.model.pairs() if len(self.space) else np.zeros((0, 2), int)
         check_size("states × limits", len(self._states) * len(pairs), 5e7)
         return np.hstack([self._states, self._states[:, pairs[:, 0]] + self._states[:, pairs[:, 1]]])
 

@@ -60,7 +60,7 @@ class EMITSolver(Solver):
         rate_matrix = self._rate_matrix(moves, gaps)
         found = law @ np.linalg.solve(np.eye(size) - rate_matrix, rate_matrix.sum(axis=1))
         wait = law @ (waiting * gaps + arrival * gaps**2 / 2)  # Little's law, for the time between admissions.
-        return wait + model.holding_cost * (found + 1) / model.service_rate
+        return float(wait + model.holding_cost * (found + 1) / model.service_rate)
 
     def _backlog_moves(self, gaps: Floats) -> Floats:
         waiting = np.arange(len(gaps))

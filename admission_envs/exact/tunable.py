@@ -22,7 +22,7 @@ def queue_solver(model: TunableQueue, policy: str) -> Solver:
 def feedback_solver(model: FeedbackQueues, policy: str) -> Solver:
     if not model.service_times.memoryless:
         return Solver("service_times are not exponential; use evaluate")
-    flows = np.linalg.solve([[1, -model.feedback_share], [-1, 1]], model.arrival_rates)
+    flows = np.linalg.solve(np.array([[1, -model.feedback_share], [-1, 1]]), np.array(model.arrival_rates))
     return TunedServers(flows, model.peak_rates, model.best_settings, 1, model.policy_class(policy).space)
 
 
@@ -32,7 +32,7 @@ class TunedServers(Solver):
     def __init__(
         self, flows: ArrayLike, peaks: ArrayLike, best: ArrayLike, squared_cv: float, space: ParameterSpace
     ) -> None:
-        super().__init__("settings that follow the observation make a chain with no closed form")
+        super().__init__("settings that follow the observation make a chain with no closed form; use evaluate_policy")
         self.flows, self.peaks, self.best = np.array(flows), np.array(peaks), np.array(best)
         self.squared_cv, self.space = squared_cv, space
 

@@ -179,7 +179,8 @@ class ABRFlowControl(RateControl):
 
     target: NonNegative = Field(10, description="The queue length to hold.")
     feedback_period: Positive = Field(
-        default_factory=lambda given: 2 * given["period"], description="The time between commands: whole periods."
+        default_factory=lambda given: 2 if (2 / given["period"]).is_integer() else 2 * given["period"],
+        description="The time between commands, in whole periods; two of them if 2 is not.",
     )
     backward_delay: Each[NonNegative] = Field((0,), description="From the node to each source, in whole periods.")
     forward_delay: Each[NonNegative] = Field((0,), description="From each source to the node, in whole periods.")

@@ -152,6 +152,8 @@ class ABRNetwork(RateControl):
             if not route or route != tuple(range(route[0], route[0] + len(route))):
                 raise ValueError(f"topology[{source}] must list consecutive nodes in order, such as [1, 2, 3]")
         at_most("the number of nodes in topology", self._nodes, MAX_NODES)
+        for node in set(range(self._nodes)).difference(*self.topology):
+            raise ValueError(f"topology sends no source through node {node}; list each source's nodes, counted from 0")
         for name in ("targets", "service_rates"):
             self._by_node(name)
         self._backgrounds()
@@ -226,7 +228,7 @@ class ABRNetwork(RateControl):
             self._by_node("targets"),
             self._by_node("service_rates"),
             self._peak_rates(),
-            self._link_lags() * self.period,
+            self._link_lags().astype(float) * self.period,
             rates,
             alias_table([shares(matrix) for matrix in switching]),
             alias_table(np.concatenate(switching)),
@@ -242,6 +244,11 @@ class ABRNetwork(RateControl):
     def state(self) -> State:
         nodes, sources, depth = self._nodes, len(self.topology), self._hops()[:, LAG].max() + 1
         by_node, by_source = np.zeros(nodes, np.int64), np.zeros(sources + 1, np.int64)
+        totals: dict[str, Any] = {
+            **dict.fromkeys(("phases", "joined", "served", "passed"), by_node),
+            **dict.fromkeys(("entered", "delivered", "lost"), by_source),
+            **dict.fromkeys(("last_departure", "queue_sums", "queue_squares"), np.zeros(nodes)),
+        }
         return State(
             streams=streams(2),
             commands=np.zeros((sources, self._ages().max() + 1)),
@@ -249,9 +256,7 @@ class ABRNetwork(RateControl):
             reports=np.zeros((nodes, 3, depth)),
             departures=np.zeros((nodes, self._ring)),
             tags=np.zeros((nodes, self._ring), np.int16),
-            **dict.fromkeys(("phases", "joined", "served", "passed"), by_node),
-            **dict.fromkeys(("entered", "delivered", "lost"), by_source),
-            **dict.fromkeys(("last_departure", "queue_sums", "queue_squares"), np.zeros(nodes)),
+            **totals,
         )
 
     def structure(self) -> object:

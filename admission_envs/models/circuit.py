@@ -156,8 +156,8 @@ class CircuitAdmission(Model):
     routes: Routes = Field(ROUTES, description="A row for each node, with a 1 for each circuit through it.")
     capacity: Each[Count] = Field((15,), description="The calls that a node can carry, or a number for each node.")
     loads: Each[NonNegative] = Field(
-        default_factory=lambda given: (1, 2, 1, 1, 2) if given["routes"] == ROUTES else (1,),
-        description="Each circuit's offered load, in erlangs; 1 on routes of your own.",
+        default_factory=lambda given: (1, 2, 1, 1, 2) if len(given["routes"][0]) == 5 else (1,),
+        description="Each circuit's offered load, in erlangs; 1 if there are not five circuits.",
     )
     weights: Each[NonNegative] = Field((1,), description="The cost of a lost call, or one for each circuit.")
     call_lengths: Distribution = Field(Distribution(), description="The shape of the call lengths.")

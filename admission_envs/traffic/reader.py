@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from os import PathLike
 from pathlib import Path
 from typing import Literal
@@ -69,12 +70,11 @@ def _read(
         raise ValueError("it has fewer than two rows of times; a trace needs at least two")
     kinds = [*cells.column_kinds(table.sample), *[None] * len(table.names)][: len(table.names)]
     chosen = _with_partner(_inferred(table, kinds) if column is None else _named(table, column), kinds)
+    is_dated = len(chosen) > 1
+    chosen += _suffixes(table, chosen[-1]) if kinds[chosen[-1]] in ("moment", "clock") else []
     name, kind = " and ".join(table.names[at] for at in chosen), kinds[chosen[0]]
     notes = [f"column {name}"] * (len(table.names) > 1)
-    texts = (
-        frame.iloc[:, 0] + " " + frame.iloc[:, 1] if len(chosen) > 1 else frame.iloc[:, 0]
-        for frame in table.chunks(chosen)
-    )
+    texts = (reduce(lambda a, b: a + " " + b, (frame[at] for at in frame)) for frame in table.chunks(chosen))
     if kind in ("number", None) and len(chosen) == 1:
         name = name * table.has_header
         parts = [_numbers(text, table, decimal, gaps or (gaps is None and cells.names_gaps(name))) for text in texts]
@@ -87,7 +87,7 @@ def _read(
     else:
         if gaps or unit:
             raise ValueError(f"column {name} holds dates and times, and gaps and unit are for numbers")
-        values, note = _moments(texts, kind == "clock" and len(chosen) == 1, day_first)
+        values, note = _moments(texts, kind == "clock" and not is_dated, day_first)
         notes, per_second = [*notes, note], 1e9
 
     if gaps:
@@ -173,6 +173,16 @@ def _with_partner(chosen: list[int], kinds: list[Kind | None]) -> list[int]:
     if len(chosen) == 1 and len(partners) > 1:
         raise ValueError(f"several columns hold a {partner}; give column as a pair, such as 'date,time'")
     return sorted(chosen if len(chosen) > 1 else chosen + partners, key=lambda at: kinds[at] == "clock")
+
+
+def _suffixes(table: Delimited | JsonLines, last: int) -> list[int]:
+    """The next columns, if they hold the time's AM or PM or its zone, as where spaces separate the cells."""
+    found: list[int] = []
+    for pattern in (r"(?i)[ap]m", r"[-+]\d\d:?\d\d\]?"):
+        at = last + len(found) + 1
+        matches = [at < min(len(row), len(table.names)) and re.fullmatch(pattern, row[at]) for row in table.sample]
+        found += [at] * (sum(map(bool, matches)) > len(matches) / 2)
+    return found
 
 
 def _are_gaps(values: Array, name: str, epoch: str | None) -> bool:

@@ -1,65 +1,56 @@
 """Scoring a recommendation: exactly where possible, otherwise on random numbers that all methods share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from admission_envs import NoExactSolution
 from admission_envs.core.arrays import Array
-from admission_envs.core.model_problem import ModelProblem
+from admission_envs.core.model_problem import LANES, ModelProblem
 from admission_envs.core.problem import BATCHES, half_width
 from admission_envs.core.vector_env import ModelVectorEnv
 from baselines.benchmark.records import Portrait, Score
+from baselines.rl.training import BatchPolicy
 
-LANES = 4 * BATCHES
 WARMUP_SHARE = 4  # A further quarter of the steps comes first, and is discarded.
 SEED = 2**62  # Beyond the seeds that agents train on.
 _MOST_ROWS, _MOST_COLUMNS = 8, 120
-
-BatchPolicy = Callable[[Array], Array]
 
 
 def score_theta(problem: ModelProblem, theta: Array, steps: int) -> Score:
     try:
         return Score(cost=problem.exact_cost(theta), theta=theta.tolist())
     except NoExactSolution:
-        # These paths are the lanes that `score_policy` steps, so the two scores are paired.
+        # These paths are the lanes that `evaluate_policy` steps, so the two scores are paired.
         each, paths = steps // LANES, [problem.simulate(SEED + lane) for lane in range(LANES)]
         for path in paths:
             path.run(theta, each // WARMUP_SHARE)
-        return _simulated(np.array([path.run(theta, each) for path in paths]), theta.tolist())
+        batches = np.reshape([path.run(theta, each) for path in paths], (BATCHES, -1)).mean(axis=1)
+        return Score(cost=batches.mean(), half_width=half_width(batches), theta=theta.tolist())
 
 
 def score_policy(problem: ModelProblem, policy: BatchPolicy, steps: int) -> Score:
     try:
         return Score(cost=problem.exact_policy_cost(policy, batched=True))
     except NoExactSolution:
-        each = steps // LANES
-        scored = islice(_operate(problem, policy), each // WARMUP_SHARE, each // WARMUP_SHARE + each)
-        return _simulated(-np.asarray(sum(rewards for _, _, rewards in scored)) / each, None)
+        estimate = problem.evaluate_policy(policy, steps, SEED, steps // LANES // WARMUP_SHARE, batched=True)
+        return Score(cost=estimate.mean, half_width=estimate.half_width)
 
 
-def _simulated(lane_means: Array, theta: list[float] | None) -> Score:
-    return Score(
-        cost=lane_means.mean(), half_width=half_width(lane_means.reshape(BATCHES, -1).mean(axis=1)), theta=theta
-    )
-
-
-def _operate(problem: ModelProblem, policy: BatchPolicy) -> Iterator[tuple[Array, Array, Array]]:
+def _operate(problem: ModelProblem, policy: BatchPolicy) -> Iterator[tuple[Array, Array]]:
     envs = ModelVectorEnv(problem.engine, LANES, None)
     observations, _ = envs.reset(seed=SEED)
     while True:
         actions = policy(observations)
-        following, rewards, *_ = envs.step(actions)
-        yield observations, actions, rewards
-        observations = following
+        yield observations, actions
+        observations = envs.step(actions)[0]
 
 
 def portrait(problem: ModelProblem, policy: BatchPolicy) -> Portrait:
     """The mean action against the first feature that is a quantity, by category or else by entry of the action."""
     features, (low, high) = problem.engine.model.features(), problem.engine.actions.bounds
-    seen, acted, _ = (np.concatenate(each) for each in zip(*islice(_operate(problem, policy), 800), strict=True))
+    seen, acted = (np.concatenate(each) for each in zip(*islice(_operate(problem, policy), 800), strict=True))
     acted = (acted.reshape(len(seen), -1) - low) / np.maximum(high - low, 1)
     axis = next(index for index, feature in enumerate(features) if not feature.category)
     width = int(np.quantile(seen[:, axis], 0.995)) // _MOST_COLUMNS + 1

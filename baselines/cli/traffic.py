@@ -99,13 +99,13 @@ def tune(
     as_json: Json = False,
 ) -> None:
     """Tune admission thresholds on the first part of a log, and score them on the rest."""
-    from admission_envs import make_problem
+    from admission_envs.registry import model_class
     from baselines import tuning
     from baselines.benchmark.store import write_atomically
     from baselines.report.tables import Table
 
     settings = assignments("--set", sets) | {"service_rate": service_rate, "rejection_cost": rejection_cost}
-    make_problem(tuning.ENV, **settings | {"trace": [0, 1]})  # A mistake should not wait for a long file.
+    model_class(tuning.ENV).checked(settings)  # A mistake should not wait for a long file.
     times = _read(trace, out, column=column, unit=unit, gaps=gaps, day_first=day_first, decimal=decimal)
     with progress_bar("tuning"):
         result = tuning.tune(times, bands=bands, train_share=train_share, budget=budget, seed=seed, **settings)  # type: ignore[arg-type]
@@ -134,7 +134,7 @@ def tune(
         *result.arrivals
     )
     edges = ", ".join(f"{edge:g}" for edge in result.settings["band_edges"]) or "no rate"
-    notes = f"The bands part at {edges} a second.", f'Recommended: "{result.recommended}"; {result.reason}.'
+    notes = f"The bands part at {edges} a second.", f"Recommended: {result.recommended}. {result.reason}"
     print_tables([Table("Admission rules", caption, ["", *result.rules], rows, notes)])
     print(f"Policy: {out}")
 

@@ -57,8 +57,9 @@ def rerun(table: PublishedTable, row: Row) -> Outcome:
     if math.isnan(printed):  # The paper claims only that the method converges.
         matches = ours - exact <= table.tolerance * (problem.exact_cost(problem.start) - exact)
     else:
-        noise = 2 * estimate.half_width * (quantity == "cost" and ours == estimate.mean)
-        matches = table.comparable and abs(ours - printed) <= table.tolerance * printed + noise
+        is_exact = quantity == "cost" and not math.isnan(cost)
+        noise = estimate.half_width * (quantity == "cost" and not is_exact)
+        matches = table.comparable and abs((cost if is_exact else ours) - printed) <= table.tolerance * printed + noise
     verdict = "matching" if matches else "better" if table.comparable and tuned and ours < printed else "differing"
 
     others = [f"{name} {value:g} / {figures[name]:.3g}" for name, value in row.printed.items() if name != quantity]
@@ -74,9 +75,15 @@ def _flat(metrics: dict[str, Any]) -> dict[str, float]:
 
 
 def as_table(table: PublishedTable, outcomes: Sequence[Outcome]) -> Table:
-    how = "runs the paper's method from the default start" if any(each.history for each in outcomes) else "is simulated"
+    steps = f" for {table.budget:,} steps" * bool(table.budget)
+    how = (
+        f"runs {table.method or 'the method'} from the default start{steps}"
+        if any(each.history for each in outcomes)
+        else "is simulated"
+    )
     exact = "the optimum" if any(each.history for each in outcomes) else "J at the same θ"
-    caption = f"{table.env}: the {outcomes[0].quantity}. Ours {how}; Exact is {exact}."
+    given = "".join(f", {name} = {value}" for name, value in (table.settings | table.options).items())
+    caption = f"{table.env}{given}: the {outcomes[0].quantity}. Ours {how}; Exact is {exact}."
     has_others = any(each.others for each in outcomes)
     rows = [
         [

@@ -44,7 +44,9 @@ def leaderboard(results: Results) -> Table:
         "The share of the starting gap that is left at the end of the budget: the interquartile mean over tasks "
         "and seeds, with a 95% stratified bootstrap interval. Compare only methods that ran on the same tasks."
     )
-    notes = (f"{results.missing} runs are missing; run the benchmark again to finish them.",) * bool(results.missing)
+    lost = results.runs[results.runs.status.isin(["failed", "timed out"])].method.value_counts(sort=False)
+    notes = tuple(f"{method}: {count} runs failed or timed out, and count as 100%." for method, count in lost.items())
+    notes += (f"{results.missing} runs are missing; run the benchmark again to finish them.",) * bool(results.missing)
     return Table("Leaderboard", caption, ["Method", "Gap left", "95% interval", "Tasks"], rows, notes)
 
 

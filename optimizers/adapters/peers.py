@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+from numpy.random import mtrand
 
 from admission_envs.core.arrays import Array, Floats
 from optimizers.adapters.ask_tell import ask_and_tell
@@ -155,9 +156,9 @@ class _Nevergrad:
     @contextlib.contextmanager
     def _own_randomness(self) -> Iterator[None]:
         """nevergrad draws from numpy's global generator even when given its own, so ours stands in for it."""
-        theirs = np.random.get_bit_generator()
-        np.random.set_bit_generator(self.rng.bit_generator)
+        theirs = mtrand.get_bit_generator()
+        mtrand.set_bit_generator(self.rng.bit_generator)
         try:
             yield
         finally:
-            np.random.set_bit_generator(theirs)
+            mtrand.set_bit_generator(theirs)

@@ -7,7 +7,7 @@ from baselines import Training, load_agent, train
 from baselines.benchmark.scoring import score_policy, score_theta
 from baselines.rl.catalog import ACTION_SPACES, AGENTS
 from optimizers import NotApplicable
-from tests.cases import each_env
+from tests.cases import assert_agrees, each_env
 
 MMPP = "MMPPAdmission-v0"
 
@@ -75,6 +75,16 @@ def test_agents_and_optimizers_are_scored_on_the_same_random_numbers():
         score_policy(problem, problem.policy(problem.start), 20_000),
     )
     assert (as_theta.cost, as_theta.half_width) == pytest.approx((as_policy.cost, as_policy.half_width))
+
+
+def test_any_policy_can_be_evaluated_by_simulation():
+    problem = make_problem(MMPP)
+    policy = problem.policy([21, 18, 17, 15, 14])
+    assert_agrees(problem.evaluate_policy(policy, batched=True), 13.680983)
+    assert problem.evaluate_policy(policy, 640, warmup=5) == problem.evaluate_policy(
+        policy, 640, warmup=5, batched=True
+    )
+    assert problem.evaluate_policy(lambda seen: 0, 640).metrics == {"refusal_rate": 1, "mean_queue": 0}
 
 
 def test_mistakes(tmp_path):

@@ -66,7 +66,7 @@ def test_ipa_finds_the_best_gap():
     [
         ("sign-fd", 60_000, 0.001),
         ("sign-spsa", 300_000, 0.001),
-        ("sign-smoothed-functional", 10**6, 0.1),
+        ("sign-smoothed-functional", 300_000, 0.01),
         ("sign-correlation", 10**6, 0.2),
     ],
 )

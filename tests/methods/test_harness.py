@@ -20,7 +20,8 @@ each_method = pytest.mark.parametrize("method", registry.BUILT_IN)
 def quick(method):
     if method in ("random-search", "cma", "optuna", "nevergrad"):
         return {"evaluations": 20}
-    return {"block": 200} if method.endswith(("fd", "functional", "sign-spsa")) and method != "cyclic-fd" else {}
+    lag = {"lag": 5} if method.endswith(("functional", "correlation")) else {}
+    return lag | {"block": 200} if method.endswith(("fd", "functional", "sign-spsa")) and method != "cyclic-fd" else lag
 
 
 def flat():

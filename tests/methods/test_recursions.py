@@ -116,11 +116,13 @@ def test_the_gradient_can_follow_the_signs():
 @pytest.mark.parametrize("robust", [False, True])
 def test_smoothed_functional(robust):
     problem = Scripted(square, [500], 10, 1000)
-    result = minimize(problem, "sign-" * robust + "smoothed-functional", budget=3, block=1, delta=0.01, gain=0.001)
+    result = minimize(
+        problem, "sign-" * robust + "smoothed-functional", budget=5, block=1, lag=2, delta=0.01, gain=0.001
+    )
     theta, average = 500, 0
     for n, (point,) in enumerate(problem.operated(), 1):
         average += n ** (-2 / 3) * ((point - theta) / 9.9 / 9.9 * point**2 - average)
-        theta -= 0.001 / n * (np.sign(average) if robust else average)
+        theta -= 0.001 / (n - 2) * (np.sign(average) if robust else average) if n > 2 else 0
     assert result.theta == pytest.approx([theta], abs=1e-9)
 
 

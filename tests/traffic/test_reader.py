@@ -65,6 +65,13 @@ SAME = {
     "day-first": stamped("date;time", "%d/%m/%Y;%H:%M:%S,%f"),
     "month-first": stamped("when", "%m/%d/%y %I:%M:%S.%f %p"),
     "apache": stamped("host,when", "a,[%d/%b/%Y:%H:%M:%S.%f +0000]"),
+    "access-log": lines(
+        "",
+        lambda moment: moment.astimezone(timezone(timedelta(hours=moment.second % 5))).strftime(
+            '::1 - - [%d/%b/%Y:%H:%M:%S.%f %z] "GET / HTTP/1.1" 200 5'
+        ),
+    ),
+    "afternoons": stamped("", "%m/%d/%Y %I:%M:%S.%f %p GET /"),
     "epoch": lines("bytes,created", lambda epoch: f"1700000000,{epoch}", EPOCHS),
     **{
         f"epoch-{power}": lines("", lambda epoch, p=power: str(round(epoch * 1000) * 10**p), EPOCHS[::-1])
