@@ -40,7 +40,7 @@ def _ratio(excess: float, base: float) -> float:
     return excess / base if 0 < base < math.inf else math.nan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Results:
     """A benchmark's results. `runs` has a row for each run, and `curves` one for each of its checkpoints."""
 

@@ -67,9 +67,14 @@ def fit(
         fit_against_trace(times, model).savefig(plot, dpi=110)
     if as_json:
         return print_json(vars(model) | {"plot": str(plot)})
-    count = len(model.arrival_rates)
+    count, faint = len(model.arrival_rates), 1e-7 * len(times) / times[-1]  # Rates at the fit's floor show as 0.
     rows = [
-        [str(phase), f"{rate:.5g}", f"{share:.2%}", *(f"{each:.3g}" for each in row)]
+        [
+            str(phase),
+            f"{rate * (rate > faint):.5g}",
+            f"{share:.2%}",
+            *(f"{each * (abs(each) > faint):.4g}" for each in row),
+        ]
         for phase, rate, share, row in zip(
             range(count), model.arrival_rates, shares(model.generator), model.generator, strict=True
         )

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from admission_envs import NoExactSolution, make_problem
 from baselines.papers.published import PublishedTable, Row
+from baselines.report.plots import plain_ticks
 from baselines.report.tables import Table, number
 from optimizers import Checkpoint, minimize
 
@@ -112,5 +113,6 @@ def convergence(table: PublishedTable, outcomes: Sequence[Outcome]) -> Figure:
                 steps, values, "-" if each.row.startswith("sign") else "--", label=each.row, drawstyle="steps-post"
             )
         axes.set(xscale="log", xlabel="environment steps", ylabel=f"θ[{index}]", title=table.env * (index == 0))
+        plain_ticks(axes.xaxis)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     return figure

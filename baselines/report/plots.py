@@ -4,11 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from functools import lru_cache
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullFormatter, PercentFormatter
@@ -17,8 +19,10 @@ from baselines.benchmark import statistics
 from baselines.benchmark.records import Portrait
 from baselines.benchmark.results import Results
 
-MOST_LINES = 8
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#555555"]
+MOST_LINES = 7
+_COLOURS = (
+    "0072b2 d55e00 009e73 cc79a7 e69f00 56b4e9 6a3d9a 555555 a6761d e7298a 66c21e 000080 b2182b 17becf 999933 bc9de0"
+)
 
 
 def style() -> AbstractContextManager[None]:
@@ -37,11 +41,19 @@ def style() -> AbstractContextManager[None]:
     )
 
 
+def plain_ticks(*axes: Axis) -> None:
+    """For a log axis, whose usual labels are formulas."""
+    for axis in axes:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+@lru_cache(maxsize=1)
 def _looks(results: Results) -> dict[str, dict[str, Any]]:
     """Each method looks the same in every plot. RL agents are dashed."""
     kinds = dict(zip(results.runs.method, results.runs.kind, strict=True))
     ranked = dict.fromkeys([*statistics.leaderboard(results).method, *kinds])
-    pairs = itertools.cycle(itertools.product("os^D", _COLOURS))
+    pairs = itertools.cycle(itertools.product("os^D", [f"#{each}" for each in _COLOURS.split()]))
     return {
         method: {
             "color": colour,
@@ -86,9 +98,10 @@ def _convergence(axes: Axes, results: Results, task: str, against: str, methods:
         lowest = min(lowest, low.fillna(0).min())
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.6)
-    axes.set_ylim(bottom=min(1.5 * lowest, -0.001))
-    axes.xaxis.set_major_formatter(EngFormatter(sep="") if against == "steps" else FuncFormatter(lambda x, _: f"{x:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_ylim(min(1.5 * lowest, -0.001), max(1.6 * axes.dataLim.ymax, 0.012))
+    plain_ticks(axes.xaxis)
+    if against == "steps":
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * y:,.0f}%"))
     axes.set(xlabel=f"environment {against}" if against == "steps" else against)
     axes.set(ylabel=f"gap to the {results.references[task].kind}")

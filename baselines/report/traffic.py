@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from admission_envs import MMPPFit
 from admission_envs.core.arrays import Floats
 from admission_envs.traffic.times import checked_gaps, sample_mmpp
+from baselines.report.plots import plain_ticks
 
 _MOST_SAMPLED = 300_000
 
@@ -32,6 +33,7 @@ def fit_against_trace(times: Floats, fit: MMPPFit) -> Figure:
         title="Index of dispersion (Poisson is 1)", xlabel="window, seconds", xscale="log", yscale="log"
     )
     panels["dispersion"].set(ylabel="variance of the count / its mean")
+    plain_ticks(*(axis for name in ("gaps", "dispersion") for axis in (panels[name].xaxis, panels[name].yaxis)))
     return figure
 
 
