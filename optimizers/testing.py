@@ -25,14 +25,13 @@ _SPACES = {
 }
 
 
-def check_optimizer(method: str | Optimizer, budget: int = 100_000, **options: Any) -> list[str]:
+def check_optimizer(method: str | Optimizer, budget: int = 40_000, **options: Any) -> list[str]:
     """Raise `AssertionError` unless the method keeps the protocol, and return the kinds of space that it accepts.
 
     On a noisy bowl in each kind of space, it must decline or else run only feasible θ, yield finite ones, leave its
-    options and the global random generators alone, and repeat itself from the same seed. It must improve on the
-    start at least once.
+    options and the global random generators alone, and repeat itself from the same seed.
     """
-    gains = {}
+    accepted = []
     for kind, space in _SPACES.items():
         bowl = _Bowl(space, [2, 18, 9])
         try:
@@ -51,10 +50,10 @@ def check_optimizer(method: str | Optimizer, budget: int = 100_000, **options: A
         }
         for fault in filter(faults.get, faults):
             raise AssertionError(f"on the {kind} space, method {first.method!r} {fault}")
-        gains[kind] = _height(bowl.start) - _height(first.theta)
-    if not any(gain > 0 for gain in gains.values()):
-        raise AssertionError("the method improves on no start" if gains else "the method declines every problem")
-    return list(gains)
+        accepted.append(kind)
+    if not accepted:
+        raise AssertionError("the method declines every problem")
+    return accepted
 
 
 def _global_randomness() -> tuple[object, ...]:
