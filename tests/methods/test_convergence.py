@@ -24,7 +24,7 @@ def test_discrete_spsa_improves_and_then_freezes():
     [
         ("two-timescale-spsa", {}),
         ("two-timescale-spsa", {"block": 100, "perturbations": "hadamard", "common_random_numbers": True}),
-        ("two-timescale-fd", {"common_random_numbers": True}),
+        ("two-timescale-fd", {}),
     ],
 )
 def test_two_timescale_methods_control_the_bottleneck(method, options):

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 
@@ -116,13 +117,13 @@ def methods():
         return lambda: optimizers.minimize(problem, name, budget)
 
     def many(threads):
-        return lambda: problem.evaluate_many(problem.start, 2 * 10**6, range(32), threads=threads)
+        return lambda: problem.evaluate_many(problem.start, 10**7, range(16), threads=threads)
 
-    compare("32 evaluations, one thread", many(1), "two threads", many(2))
+    compare("16 evaluations of 10 M steps, one thread", many(1), "two threads", many(2))
     bare = lambda: problem.simulate(0).run(problem.start, 2 * 10**7)  # noqa: E731
     compare("`discrete-spsa`, 100,000 updates", method("discrete-spsa", 2 * 10**7), "20 M arrivals alone", bare)
     for peer in ("cma", "optuna", "nevergrad"):
-        compare("`auto`, 2 M steps", method("auto", 2 * 10**6), f"`{peer}`", method(peer, 2 * 10**6), rounds=2)
+        compare("`auto`, 2 M steps", method("auto", 2 * 10**6), f"`{peer}`", method(peer, 2 * 10**6), rounds=3)
 
 
 def training():
@@ -190,7 +191,29 @@ def scaling():
     print("\nA path's peak memory is {:,} bytes for 1 M steps, and {:,} for 100 M.".format(*peaks))
 
 
+def reading():
+    table("Rows of a CSV log", "Seconds", "Peak memory, MB")
+    program = """
+import sys, time, admission_envs
+def peak():
+    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) / 1024
+read = admission_envs.read_trace
+before, began = peak(), time.perf_counter()
+read(sys.argv[1])
+print(time.perf_counter() - began, peak() - before)
+"""
+    for rows in (10**6, 10**7):
+        with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
+            file.write("timestamp,status\n")
+            for first in range(0, rows, 10**5):
+                moments = np.datetime64("2026-01-01", "us") + 1237 * np.arange(first, first + 10**5)
+                file.write(",200\n".join([*moments.astype(str), ""]))
+            file.flush()
+            seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", program, file.name]).split())
+        row(f"{rows:,}", f"{seconds:.1f}", f"{peak:.0f}")
+
+
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (paths, envs, methods, training, startup, scaling)}
+    sections = {each.__name__: each for each in (paths, envs, methods, training, startup, scaling, reading)}
     for name in sys.argv[1:] or sections:
         sections[name]()
