@@ -1,6 +1,7 @@
 """One run under the protocol that every method faces: a budget of steps, then scores at checkpoints."""
 
 import bisect
+import contextlib
 import json
 import platform
 import time
@@ -16,7 +17,7 @@ from baselines.benchmark.records import Record, Score, Spec
 from baselines.benchmark.scoring import portrait, score_policy, score_theta
 from baselines.rl.catalog import AGENTS
 from baselines.rl.training import Training
-from optimizers import NotApplicable, minimize, registry
+from optimizers import NotApplicable, OptimizerError, minimize, registry
 
 _LIBRARIES = "admission-envs numpy numba scipy gymnasium torch stable-baselines3 cma optuna nevergrad"
 
@@ -51,10 +52,13 @@ def _made(env: str, policy: str | None, settings: str) -> ModelProblem:
 
 def _optimizer(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
     # Compiling and importing are no part of a method's time.
-    path = problem.simulate(0)
-    (path.sensitivity if problem.has_sensitivity else path.run)(problem.start, 1)
-    path.run(problem.start, 1)
+    problem.simulate(0).run(problem.start, 1)
+    if problem.has_sensitivity:
+        problem.simulate(0).sensitivity(problem.start, 1)
     registry.load(spec.method)
+    if spec.method in registry.BUILT_IN:
+        with contextlib.suppress(ValueError, OptimizerError):  # The real run reports these.
+            minimize(problem, spec.method, budget=400)
     began = time.perf_counter()
     result = minimize(problem, spec.method, spec.budget, spec.seed, **spec.options)
     seconds, spent = time.perf_counter() - began, [steps for steps, _ in result.history]
