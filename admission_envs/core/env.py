@@ -12,7 +12,7 @@ from admission_envs.core.arrays import Array
 from admission_envs.core.engine import Engine
 from admission_envs.core.errors import whole
 from admission_envs.core.model import unit_box
-from admission_envs.core.model_problem import ModelPath
+from admission_envs.core.model_path import ModelPath
 
 Step = tuple[Array, float, bool, bool, dict[str, Any]]
 

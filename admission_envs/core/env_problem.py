@@ -41,9 +41,11 @@ class EnvPath(SamplePath):
 
 
 class EnvProblem(Problem):
-    def __init__(self, env: Any, policy: ParametricPolicy, space: ParameterSpace, start: ArrayLike | None) -> None:
+    def __init__(self, env: Any, policy: ParametricPolicy, space: Any, start: ArrayLike | None) -> None:
+        if isinstance(space, gym.spaces.Box):
+            space = ParameterSpace(space.low, space.high, integer=space.dtype is not None and space.dtype.kind in "iu")
         if not isinstance(space, ParameterSpace):
-            raise ValueError(f"space must be an admission_envs.ParameterSpace, not a {type(space).__name__}")
+            raise ValueError(f"space must be an admission_envs.ParameterSpace or a Box, not a {type(space).__name__}")
         if not callable(policy):
             raise ValueError("policy must be a function policy(theta, observation)")
         if isinstance(env, gym.Env):

@@ -128,7 +128,7 @@ class Problem(ABC):
     def from_env(
         env: gym.Env[Any, Any] | Callable[[], gym.Env[Any, Any]] | str,
         policy: Callable[[Array, Any], Any],
-        space: ParameterSpace,
+        space: ParameterSpace | gym.spaces.Box,
         start: ArrayLike | None = None,
     ) -> "Problem":
         """A problem from any Gymnasium env, stepped in Python with `policy(theta, observation)`.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from admission_envs.core.arrays import Floats
-from admission_envs.core.model_problem import ModelPath
+from admission_envs.core.model_path import ModelPath
 from admission_envs.core.problem import SamplePath
 
 

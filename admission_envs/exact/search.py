@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from admission_envs.core.arrays import Floats
+from admission_envs.core.errors import NoExactSolution
 from admission_envs.core.space import ParameterSpace
+
+MAX_POLISHED = 50
 
 
 def descend(cost: Callable[[Floats], float], space: ParameterSpace, start: Floats) -> Floats:
@@ -26,6 +29,8 @@ def descend(cost: Callable[[Floats], float], space: ParameterSpace, start: Float
 
 def polish(cost: Callable[[Floats], float], space: ParameterSpace, starts: Iterable[ArrayLike]) -> Floats:
     """The local minimum of a smooth, positive cost that lies downhill from the best of `starts`."""
+    if len(space) > MAX_POLISHED:
+        raise NoExactSolution(f"no exact optimum: {len(space)} real parameters are past the limit of {MAX_POLISHED}")
     start = min(map(space.project, starts), key=cost)
     # The logarithm tames the costs of queues that are nearly unstable, which would derail a line search.
     result = optimize.minimize(

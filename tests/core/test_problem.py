@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from admission_envs import NoExactSolution, ParameterSpace, Problem, make_problem
+from admission_envs import NoExactSolution, Problem, make_problem
 from tests.cases import assert_agrees
 
 MMPP = "MMPPAdmission-v0"
@@ -19,6 +19,19 @@ def test_intervals_cover_the_exact_cost_in_95_percent_of_seeds(theta):
     estimates = [problem.evaluate(theta, 200_000, seed) for seed in range(500)]
     covered = sum(abs(each.mean - exact) <= each.half_width for each in estimates)
     assert stats.binomtest(covered, 500, 0.95).pvalue > 1e-3, covered
+
+
+def test_many_evaluations_in_one_call_equal_single_ones():
+    problem, thetas = make_problem(MMPP), [[10] * 5, [20] * 5]
+
+    def singly(*pairs):
+        return [problem.evaluate(theta, 5000, seed) for theta, seed in pairs]
+
+    assert problem.evaluate_many(thetas, 5000) == singly((thetas[0], 0), (thetas[1], 0))
+    assert problem.evaluate_many(thetas[0], 5000, range(3), threads=2) == singly(*((thetas[0], n) for n in range(3)))
+    assert problem.evaluate_many(thetas, 5000, [7, 8]) == singly((thetas[0], 7), (thetas[1], 8))
+    with pytest.raises(ValueError, match="2 thetas do not pair with 3 seeds"):
+        problem.evaluate_many(thetas, seeds=range(3))
 
 
 def test_run_takes_constant_memory():
@@ -76,7 +89,5 @@ def test_any_gymnasium_env_makes_a_problem(source):
 
 
 def test_a_third_party_problem_is_evaluated_across_episodes():
-    problem = Problem.from_env(
-        "CartPole-v1", lambda theta, seen: int(theta @ seen > 0), ParameterSpace([-1] * 4, [1] * 4)
-    )
+    problem = Problem.from_env("CartPole-v1", lambda theta, seen: int(theta @ seen > 0), gym.spaces.Box(-1, 1, (4,)))
     assert_agrees(problem.evaluate(problem.start, 320), -1)

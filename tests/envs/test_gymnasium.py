@@ -140,6 +140,16 @@ def test_same_step_autoreset_matches_gymnasium(env_id):
         np.testing.assert_equal(list(our_info.get("final_obs", [])), list(their_info.get("final_obs", [])))
 
 
+def test_with_autoreset_disabled_the_user_resets():
+    envs = gym.make_vec("MMPPAdmission-v0", 2, max_episode_steps=1, autoreset_mode="Disabled")
+    envs.reset(seed=0)
+    truncated = envs.step([1, 1])[3]
+    with pytest.raises(gym.error.ResetNeeded):
+        envs.step([1, 1])
+    envs.reset(options={"reset_mask": truncated})
+    assert envs.step([1, 1])[3].all()
+
+
 def test_the_idle_step_counts_in_no_average():
     idling, direct = (
         preprocess(gym.make_vec("MMPPAdmission-v0", 4, max_episode_steps=5, autoreset_mode=mode))
