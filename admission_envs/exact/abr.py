@@ -67,6 +67,7 @@ class ABRSolver(Solver):
         )
         work = self.first_top * (self.reach_up + self.reach_down) ** 2 * self.phases**2
         check_size("queue lengths × (phases × events in a step)²", work, 4e9)
+        check_size("the number of periods in a feedback_period", model.periods_a_step, 200)
         self._step = lru_cache(maxsize=2**14)(self._step)  # type: ignore[method-assign]
 
     def cost(self, theta: Floats) -> float:

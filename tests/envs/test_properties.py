@@ -114,6 +114,7 @@ for attempt in [
     lambda: envs.make_problem("MMPPAdmission-v0", capacity=10**7).exact_cost([10**7] * 5),
     lambda: envs.make_problem("SMMPPAdmission-v0", capacity=10**7).optimum(),
     lambda: envs.make_problem("ABRFlowControl-v0", target=4e5).optimum(),
+    lambda: envs.make_problem("ABRFlowControl-v0", period=0.001).optimum(),
     lambda: envs.make_problem("CircuitAdmission-v0", capacity=30_000).lower_bound(),
 ]:
     try:
@@ -126,4 +127,4 @@ for attempt in [
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_huge_sizes_are_refused_under_a_memory_cap():
     run = subprocess.run([sys.executable, "-c", HUGE], capture_output=True, text=True, timeout=120)
-    assert run.stdout.split() == ["refused"] * 16, run.stderr
+    assert run.stdout.split() == ["refused"] * 17, run.stderr
