@@ -3,15 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from admission_envs import moved
 from admission_envs.core.errors import NoExactSolution
-from admission_envs.core.preprocess import preprocess
-from admission_envs.core.problem import Estimate, Optimum, Problem, SamplePath, Sensitivity
+from admission_envs.core.path import SamplePath, Sensitivity
 from admission_envs.core.space import ParameterSpace
 from admission_envs.registry import env_ids, make_problem, register
+from admission_envs.views.estimate import Estimate
+from admission_envs.views.preprocess import preprocess
+from admission_envs.views.problem import Optimum, Problem
 
 if TYPE_CHECKING:
+    from admission_envs.logs.reader import read_trace
     from admission_envs.traffic.fit import MMPPFit, fit_mmpp
-    from admission_envs.traffic.reader import read_trace
 
 __all__ = [
     "Estimate",
@@ -33,11 +36,13 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """These need pandas or numba, which take long to import."""
-    home = {"MMPPFit": "fit", "fit_mmpp": "fit", "read_trace": "reader"}.get(name)
+    home = {"MMPPFit": "traffic.fit", "fit_mmpp": "traffic.fit", "read_trace": "logs.reader"}.get(name)
     if home is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.traffic.{home}"), name)
+    return getattr(import_module(f"{__name__}.{home}"), name)
 
+
+moved.install()
 
 for _name, _model, _solver in [
     ("MMPPAdmission", "mmpp", "mmpp:solver"),
@@ -51,4 +56,8 @@ for _name, _model, _solver in [
     ("FeedbackQueues", "feedback_queues", "tunable:feedback_solver"),
     ("TraceAdmission", "trace", None),
 ]:
-    register(f"{_name}-v0", f"{__name__}.models.{_model}:{_name}", _solver and f"{__name__}.exact.{_solver}")
+    register(
+        f"{_name}-v0",
+        model=f"{__name__}.models.{_model}:{_name}",
+        solver=f"{__name__}.exact.{_solver}" if _solver else None,
+    )

@@ -8,9 +8,9 @@ import gymnasium as gym
 from admission_envs.core.errors import unknown
 
 if TYPE_CHECKING:
-    from admission_envs.core.engine import Engine
+    from admission_envs.compiler.engine import Engine
     from admission_envs.core.model import Model
-    from admission_envs.core.model_problem import ModelProblem
+    from admission_envs.views.model_problem import ModelProblem
 
 EPISODE_STEPS = 1000
 
@@ -50,7 +50,7 @@ def model_class(env_id: str) -> type["Model"]:
 
 def make_problem(env_id: str, /, *, policy: str | None = None, **settings: Any) -> "ModelProblem":
     """The Problem of tuning one of an environment's policy classes, under the settings that `gym.make` takes."""
-    from admission_envs.core.model_problem import ModelProblem
+    from admission_envs.views.model_problem import ModelProblem
 
     env_id = _known(env_id)
     model, solver = _entries[env_id]
@@ -65,7 +65,7 @@ def make_env(
     render_mode: str | None = None,
     **settings: Any,
 ) -> gym.Env[Any, Any]:
-    from admission_envs.core.env import ModelEnv, PolicyEnv
+    from admission_envs.views.env import ModelEnv, PolicyEnv
 
     engine = _engine(model, policy, settings)
     if control == "policy":
@@ -87,8 +87,8 @@ def make_vector_env(
     autoreset_mode: gym.vector.AutoresetMode | str = gym.vector.AutoresetMode.NEXT_STEP,
     **arguments: Any,
 ) -> gym.vector.VectorEnv[Any, Any, Any]:
-    from admission_envs.core.env import ModelEnv, PolicyEnv
-    from admission_envs.core.vector_env import ModelVectorEnv
+    from admission_envs.views.env import ModelEnv, PolicyEnv
+    from admission_envs.views.vector_env import ModelVectorEnv
 
     single = make_env(**arguments)
     assert isinstance(single, ModelEnv)
@@ -118,6 +118,6 @@ def _known(env_id: str) -> str:
 
 
 def _engine(model: str, policy: str | None, settings: dict[str, Any]) -> "Engine":
-    from admission_envs.core.engine import Engine
+    from admission_envs.compiler.engine import Engine
 
     return Engine(resolve_name(model).checked(settings), policy)

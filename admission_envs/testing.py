@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from admission_envs.core.env import ModelEnv
 from admission_envs.registry import make_problem, model_class
+from admission_envs.views.env import ModelEnv
 
 STEPS = 500
 

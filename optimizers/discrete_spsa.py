@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from optimizers.errors import NotApplicable
 from optimizers.meter import MeteredProblem, iterate
 from optimizers.options import Count, Exponent, Positive

@@ -61,8 +61,8 @@ class MeteredPath:
 def iterate(
     paths: Sequence[MeteredPath], update: Callable[..., None], memory: Any, points: Floats, block: int, iterations: int
 ) -> None:
-    """`admission_envs.core.recursion.iterate`, under the meter."""
-    from admission_envs.core import recursion  # It imports numba, which listing the methods should not.
+    """`admission_envs.views.recursion.iterate`, under the meter."""
+    from admission_envs.views import recursion  # It imports numba, which listing the methods should not.
 
     meter = paths[0]._meter
     steps = meter.admit(len(paths) * block * iterations)

@@ -1,1 +1,1 @@
-"""The model protocol and every view of it. Nothing here knows a particular model."""
+"""What a model and a problem are made of. Nothing here compiles code or knows a particular model."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats, Ints, Streams
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.streams import bits
 
 _COIN_BITS = 40

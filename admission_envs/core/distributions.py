@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from admission_envs.core.alias import alias_table, pick
 from admission_envs.core.arrays import Floats, Ints, Streams
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.settings import MAX_EVENTS, NonNegative, Settings, at_most, plain
 from admission_envs.core.streams import exponential, uniform
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats
 from admission_envs.core.errors import unknown
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.settings import Settings
 from admission_envs.core.space import ParameterSpace
 

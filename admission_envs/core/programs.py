@@ -1,21 +1,27 @@
 """The quadratic and integer programs behind projection onto linear constraints."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize, sparse
 
 from admission_envs.core.arrays import Floats
 
-if TYPE_CHECKING:
-    from admission_envs.core.space import ParameterSpace
-
 _EMPTY = "no point meets the bounds and the linear constraints together"
 _WINDOW = 64
 
 
-def nearest(space: "ParameterSpace", x: Floats) -> Floats:
+class Region(Protocol):
+    """The points with `low <= x <= high` and `matrix @ x <= limits`."""
+
+    low: Floats
+    high: Floats
+    matrix: Floats
+    limits: Floats
+
+
+def nearest(space: Region, x: Floats, is_inside: Callable[[Floats], bool]) -> Floats:
     """The nearest real point, by Lawson and Hanson's reduction to non-negative least squares."""
     identity = np.eye(len(x))
     normals = np.vstack([space.matrix, identity, -identity])
@@ -30,21 +36,21 @@ def nearest(space: "ParameterSpace", x: Floats) -> Floats:
             if residual[-1] > -1e-14:
                 break
             x = np.clip(x - worst * residual[:-1] / residual[-1], space.low, space.high)
-        if space.relaxed.contains(x):
+        if is_inside(x):
             return x
     raise ValueError(_EMPTY)
 
 
-def nearest_integer(space: "ParameterSpace", x: Floats) -> Floats:
+def nearest_integer(space: Region, x: Floats, nearest_real: Floats) -> Floats:
     """The nearest integer point, sought within 64 of the nearest real point in each coordinate."""
-    centre = np.rint(space.relaxed.project(x))
+    centre = np.rint(nearest_real)
     low, high = np.maximum(space.low, centre - _WINDOW), np.minimum(space.high, centre + _WINDOW)
     # (k + 1 − x)² − (k − x)², halved
     increments = [np.arange(first, last) + 0.5 - at for first, last, at in zip(low, high, x, strict=True)]
     return minimize_separable(space, low, increments)
 
 
-def minimize_separable(space: "ParameterSpace", low: Floats, increments: Sequence[Floats]) -> Floats:
+def minimize_separable(space: Region, low: Floats, increments: Sequence[Floats]) -> Floats:
     """The integer point that minimizes a sum of convex functions, one of each coordinate.
 
     `increments[i][k]` is what the sum gains when coordinate i goes from `low[i] + k` to the next integer.

@@ -104,7 +104,10 @@ class ParameterSpace:
         if self.constrained and not self._fits(nearest):
             from admission_envs.core import programs  # scipy takes long to import.
 
-            nearest = programs.nearest_integer(self, point) if self.integer else programs.nearest(self, point)
+            if self.integer:
+                nearest = programs.nearest_integer(self, point, self.relaxed.project(point))
+            else:
+                nearest = programs.nearest(self, point, self.contains)
         return nearest.astype(np.int64) if self.integer else nearest
 
     def to_unit(self, theta: ArrayLike) -> Floats:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from admission_envs.core.arrays import Floats, Streams
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 
 
 def streams(count: int) -> Streams:

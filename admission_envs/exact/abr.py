@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.special import gammaln, pdtrc, xlogy
 
+from admission_envs.compiler.jit import compiled
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
-from admission_envs.core.jit import compiled
-from admission_envs.core.problem import Solver
+from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
 from admission_envs.exact.search import polish
 from admission_envs.models.abr import ABRFlowControl

@@ -10,8 +10,8 @@ from scipy.special import gammaln, xlogy
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
-from admission_envs.core.problem import Solver
 from admission_envs.core.programs import minimize_separable
+from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, average_cost, check_size
 from admission_envs.models.circuit import CircuitAdmission
 

@@ -12,7 +12,7 @@ from scipy.special import gammaln, pdtrc, xlogy
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
-from admission_envs.core.problem import Solver
+from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, stationary
 from admission_envs.exact.search import polish
 from admission_envs.models.emit import EMITAdmission

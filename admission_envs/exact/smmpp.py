@@ -7,7 +7,7 @@ from scipy.special import pdtrc
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
-from admission_envs.core.problem import Solver
+from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
 from admission_envs.exact.search import descend
 from admission_envs.models.smmpp import SMMPPAdmission

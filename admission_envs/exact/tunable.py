@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats
-from admission_envs.core.problem import Solver
+from admission_envs.core.solver import Solver
 from admission_envs.core.space import ParameterSpace
 from admission_envs.models.feedback_queues import FeedbackQueues
 from admission_envs.models.tunable_queue import TunableQueue

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from admission_envs.core.alias import alias_table, pick, poisson_table
 from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import EXPONENTIAL, Sampler
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, PolicyClass, from_action, to_action, unit_box
 from admission_envs.core.settings import (
     MAX_BATCH,
@@ -24,10 +24,10 @@ from admission_envs.core.settings import (
     spread,
 )
 from admission_envs.core.streams import bits, branch, exponential, streams, uniform
-from admission_envs.models.delays import command_ages, in_periods, push
-from admission_envs.models.levels import START_RATE, RateControl, level
-from admission_envs.models.phases import checked_transitions, equal_transitions, shares
-from admission_envs.models.server import serve
+from admission_envs.models.parts.delays import command_ages, in_periods, push
+from admission_envs.models.parts.levels import START_RATE, RateControl, level
+from admission_envs.models.parts.phases import checked_transitions, equal_transitions, shares
+from admission_envs.models.parts.server import serve
 
 TRAFFIC, SERVICE = range(2)
 

@@ -1,4 +1,4 @@
-"""Explicit-rate flow control of a line of bottlenecks: the settings. The kernels have a module of their own."""
+"""Explicit-rate flow control of a line of bottlenecks: the settings. Its kernels are in parts/abr_nodes.py."""
 
 import math
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from admission_envs.core.model import Feature, PolicyClass, unit_box
 from admission_envs.core.settings import MAX_EVENTS, Count, Each, NonNegative, Positive, Share, Whole, at_most, spread
 from admission_envs.core.space import ParameterSpace
 from admission_envs.core.streams import streams
-from admission_envs.models import abr_network_dynamics as dynamics
-from admission_envs.models.abr_network_dynamics import LAG, NODE, QUEUE, State, System
-from admission_envs.models.delays import command_ages, in_periods
-from admission_envs.models.levels import START_RATE, RateControl
-from admission_envs.models.phases import checked_transitions, equal_transitions, shares
+from admission_envs.models.parts import abr_nodes as dynamics
+from admission_envs.models.parts.abr_nodes import LAG, NODE, QUEUE, State, System
+from admission_envs.models.parts.delays import command_ages, in_periods
+from admission_envs.models.parts.levels import START_RATE, RateControl
+from admission_envs.models.parts.phases import checked_transitions, equal_transitions, shares
 
 MAX_NODES = MAX_SOURCES = 200
 _LIGHT, _BURSTY = (0.1, 0.2, 0.3), (0.1, 0.3, 0.65)

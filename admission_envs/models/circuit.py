@@ -10,13 +10,13 @@ from pydantic import Field, model_validator
 from admission_envs.core.alias import alias_table, pick
 from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass
 from admission_envs.core.settings import Count, Each, NonNegative, at_most, spread
 from admission_envs.core.space import ParameterSpace
 from admission_envs.core.streams import exponential, streams
-from admission_envs.models import routes as network
-from admission_envs.models.routes import Routes, occupy, room
+from admission_envs.models.parts import routes as network
+from admission_envs.models.parts.routes import Routes, occupy, room
 
 TRAFFIC = 0
 ONE = np.uint64(1)  # Unsigned indices spare the check for negative ones.

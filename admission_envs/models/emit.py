@@ -10,7 +10,7 @@ from pydantic import Field
 
 from admission_envs.core.arrays import Array, Floats, Streams
 from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass, Probe, from_action, to_action, unit_box
 from admission_envs.core.settings import MAX_QUEUE, NonNegative, Positive
 from admission_envs.core.space import ParameterSpace

@@ -9,11 +9,11 @@ from pydantic import Field, model_validator
 
 from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass, unit_box
 from admission_envs.core.settings import MAX_QUEUE, NonNegative, Positive
 from admission_envs.core.streams import exponential, streams, uniform
-from admission_envs.models.tuning import constant, mean_service, setting_space
+from admission_envs.models.parts.tunable import constant, mean_service, setting_space
 
 # Each server has its own stream of work, and the second has one of routes. Paths that both run empty have then
 # drawn the same amounts from all of them, and are in step again.

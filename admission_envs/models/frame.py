@@ -1,52 +1,26 @@
 """Call admission to the slots of time-division frames."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
 from admission_envs.core.alias import pick, poisson_table
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import Distribution, Sampler
-from admission_envs.core.jit import kernel
+from admission_envs.core.arrays import Array, Floats, Ints
+from admission_envs.core.distributions import Distribution
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass
 from admission_envs.core.settings import MAX_BATCH, Count, Each, NonNegative, Positive, at_most, spread
 from admission_envs.core.streams import branch, streams
-from admission_envs.models import routes as network
-from admission_envs.models.routes import Routes, occupy, room
-from admission_envs.models.slots import call_length, end_calls, slot_probe
+from admission_envs.models.parts import routes as network
+from admission_envs.models.parts.frames import State, System, call_length, end_calls
+from admission_envs.models.parts.routes import Routes, occupy, room
+from admission_envs.models.parts.slots import slot_probe
 
 TRAFFIC, LENGTHS = range(2)
 TANDEM = ((1, 0, 0, 1, 0), (1, 0, 0, 1, 0), (0, 1, 0, 1, 0), (0, 1, 0, 0, 1), (0, 0, 1, 0, 1), (0, 0, 1, 0, 1))
 START = (1, 1, 1, 23, 23)
-
-
-class System(NamedTuple):
-    capacity: int
-    mean_length: float
-    prices: Floats
-    routes: Ints
-    arrivals: Ints
-    lengths: Sampler
-
-
-@dataclass
-class State:
-    streams: Streams
-    waiting: Ints
-    calls: Ints
-    free: Ints
-    asked: Ints  # The slots that the action allots at each node.
-    ends: Ints  # circuit × call: the first frame in which its slot is free again
-    last_offered: Ints  # By circuit, what happened in the last frame; the probe watches these.
-    last_calls: Ints
-    last_admitted: Ints
-    last_lengths: Ints
-    offered: Ints
-    blocked: Ints
-    frame: int = 0
 
 
 @kernel

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from admission_envs.core.alias import alias_table, pick
 from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import EXPONENTIAL, Distribution, Sampler
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass
 from admission_envs.core.settings import (
     MAX_EVENTS,
@@ -24,20 +24,13 @@ from admission_envs.core.settings import (
     spread,
 )
 from admission_envs.core.streams import branch, exponential, streams
-from admission_envs.models.phases import checked_generator, shares
-from admission_envs.models.server import serve
-from admission_envs.models.thresholds import threshold_class
+from admission_envs.models.parts.phases import FIVE_PHASES, checked_generator, shares
+from admission_envs.models.parts.server import serve
+from admission_envs.models.parts.thresholds import threshold_class
 
 TRAFFIC, SERVICE = range(2)
 # An outcome of a table packs the next phase, a flag for "no arrival yet", and a number of services.
 PHASE_MASK, NOT_YET, SERVICES_SHIFT = 255, 256, 9
-GENERATOR = (
-    (-0.9, 0.2, 0.3, 0.1, 0.3),
-    (0.3, -0.7, 0.1, 0.2, 0.1),
-    (0.6, 0.2, -0.9, 0.0, 0.1),
-    (0.4, 0.5, 0.3, -1.3, 0.1),
-    (0.2, 0.6, 0.3, 0.8, -1.9),
-)
 
 
 class System(NamedTuple):
@@ -156,7 +149,7 @@ class MMPPAdmission(Model):
 
     arrival_rates: Each[NonNegative] = Field((10, 15, 18, 22, 30), description="The Poisson rate in each phase.")
     generator: tuple[tuple[Number, ...], ...] = Field(
-        default_factory=lambda given: GENERATOR if len(given["arrival_rates"]) > 1 else ((0.0,),),
+        default_factory=lambda given: FIVE_PHASES if len(given["arrival_rates"]) > 1 else ((0.0,),),
         description="Rates of switching between phases; rows sum to zero. One phase needs none.",
     )
     service_rate: Positive = Field(17, description="Packets served in a unit of time.")

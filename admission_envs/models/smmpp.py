@@ -11,14 +11,14 @@ from pydantic import Field, model_validator
 from admission_envs.core.alias import alias_table, pick, poisson_table
 from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import EXPONENTIAL, Distribution, Sampler
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass
 from admission_envs.core.settings import MAX_BATCH, MAX_DELAY, Count, Each, NonNegative, Positive, Share, at_most
 from admission_envs.core.streams import branch, streams
-from admission_envs.models.delays import push
-from admission_envs.models.phases import checked_transitions, shares
-from admission_envs.models.server import serve
-from admission_envs.models.thresholds import threshold_class
+from admission_envs.models.parts.delays import push
+from admission_envs.models.parts.phases import checked_transitions, shares
+from admission_envs.models.parts.server import serve
+from admission_envs.models.parts.thresholds import threshold_class
 
 TRAFFIC, SERVICE = range(2)
 PRIORITY, SERVICES, BEST_EFFORT = range(3)  # Rows of `counts`; the last is followed by one for each other phase.

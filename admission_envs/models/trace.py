@@ -13,12 +13,12 @@ from pydantic import BeforeValidator, Field, model_validator
 from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import Distribution, Sampler, sample
 from admission_envs.core.errors import unknown
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass
 from admission_envs.core.settings import Count, NonNegative, Positive, Whole, at_most
 from admission_envs.core.streams import streams, uniform
-from admission_envs.models.mmpp import GENERATOR
-from admission_envs.models.thresholds import threshold_class
+from admission_envs.models.parts.phases import FIVE_PHASES
+from admission_envs.models.parts.thresholds import threshold_class
 from admission_envs.traffic.times import checked_gaps, sample_mmpp
 
 TRAFFIC = 0
@@ -107,7 +107,7 @@ def delay_quantile(counts: Array, level: float, service_rate: float) -> Any:
 
 @cache
 def _example() -> Floats:
-    return sample_mmpp((10, 15, 18, 22, 30), np.array(GENERATOR) / 5, 100_000, seed=0)
+    return sample_mmpp((10, 15, 18, 22, 30), np.array(FIVE_PHASES) / 5, 100_000, seed=0)
 
 
 def _path_or_times(given: Any) -> Any:
@@ -195,7 +195,7 @@ class TraceAdmission(Model):
     def _gaps(self) -> Floats:
         """Kept, so that a pickled path does not need the file again."""
         if isinstance(self.trace, str):
-            from admission_envs.traffic.reader import read_trace  # pandas takes long to import.
+            from admission_envs.logs.reader import read_trace  # pandas takes long to import.
 
             gaps = checked_gaps(read_trace(self.trace, **self.trace_options))
         else:

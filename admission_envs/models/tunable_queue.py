@@ -8,11 +8,11 @@ from pydantic import Field
 
 from admission_envs.core.arrays import Array, Streams
 from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from admission_envs.core.model import Feature, Model, PolicyClass, unit_box
 from admission_envs.core.settings import NonNegative, Positive
 from admission_envs.core.streams import streams
-from admission_envs.models.tuning import constant, mean_service, setting_space
+from admission_envs.models.parts.tunable import constant, mean_service, setting_space
 
 TRAFFIC = 0
 LONGEST_SEEN = 1e9

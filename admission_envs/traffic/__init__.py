@@ -1,1 +1,1 @@
-"""Users' own traffic: reading request logs, and fitting an MMPP to them."""
+"""From the times of requests to a model of them."""

@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
+from admission_envs.compiler.jit import compiled
 from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.jit import compiled
 
 # The backward pass starts afresh after this many gaps, so that memory does not grow with the trace.
 _WINDOW = 2**15

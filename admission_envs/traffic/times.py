@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats
 from admission_envs.core.settings import at_most
-from admission_envs.traffic.text import MAX_LINES
+from admission_envs.logs.text import MAX_LINES
 
 
 def checked_gaps(times: ArrayLike) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any
 import gymnasium as gym
 
 from admission_envs import NoExactSolution, make_problem
-from admission_envs.core.model_problem import ModelProblem
+from admission_envs.views.model_problem import ModelProblem
 from baselines.benchmark.records import Record, Score, Spec
 from baselines.benchmark.scoring import portrait, score_policy, score_theta
 from baselines.rl.catalog import AGENTS

@@ -7,9 +7,9 @@ import numpy as np
 
 from admission_envs import NoExactSolution
 from admission_envs.core.arrays import Array
-from admission_envs.core.model_problem import LANES, ModelProblem
-from admission_envs.core.problem import BATCHES, half_width
-from admission_envs.core.vector_env import ModelVectorEnv
+from admission_envs.views.estimate import BATCHES, half_width
+from admission_envs.views.model_problem import LANES, ModelProblem
+from admission_envs.views.vector_env import ModelVectorEnv
 from baselines.benchmark.records import Portrait, Score
 from baselines.rl.training import BatchPolicy
 

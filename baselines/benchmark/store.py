@@ -1,12 +1,12 @@
 """A folder of results: one JSON file a run, each written whole or not at all."""
 
 import json
-import os
 from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
 from baselines.benchmark.records import FORMAT, Manifest, Record, Stored
+from baselines.files import write_atomically
 
 S = TypeVar("S", bound=Stored)
 
@@ -35,15 +35,6 @@ class Store:
     def record(self, file_name: str) -> Record | None:
         """The stored run, or None if there is none yet."""
         return _read(self.runs / Path(file_name).name, Record)
-
-
-def write_atomically(path: Path, text: str) -> None:
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    with partial.open("w", encoding="utf-8", newline="") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
 
 
 def _read(path: Path, kind: type[S]) -> S | None:

@@ -10,7 +10,7 @@ from baselines.cli.arguments import Env, Json, Policy, Seed, Sets, assignments, 
 from baselines.cli.output import print_facts, print_json, progress_bar
 
 if TYPE_CHECKING:
-    from admission_envs.core.model_problem import ModelProblem
+    from admission_envs.views.model_problem import ModelProblem
 
 SCORING_STEPS = 1_000_000
 

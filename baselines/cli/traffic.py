@@ -57,7 +57,7 @@ def fit(
 ) -> None:
     """Fit an MMPP to a log. Its arrival_rates and generator are settings of MMPPAdmission-v0."""
     from admission_envs import fit_mmpp
-    from admission_envs.models.phases import shares
+    from admission_envs.models.parts.phases import shares
     from baselines.report import plots, tables
     from baselines.report.traffic import fit_against_trace
 
@@ -105,8 +105,8 @@ def tune(
 ) -> None:
     """Tune admission thresholds on the first part of a log, and score them on the rest."""
     from admission_envs.registry import model_class
-    from baselines import tuning
-    from baselines.benchmark.store import write_atomically
+    from baselines.advice import tuning
+    from baselines.files import write_atomically
     from baselines.report.tables import Table
 
     settings = assignments("--set", sets) | {"service_rate": service_rate, "rejection_cost": rejection_cost}

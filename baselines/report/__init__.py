@@ -4,7 +4,7 @@ from os import PathLike
 from pathlib import Path
 
 from baselines.benchmark.results import Results, load_results
-from baselines.benchmark.store import write_atomically
+from baselines.files import write_atomically
 from baselines.report import page, plots, tables
 
 __all__ = ["write_report"]

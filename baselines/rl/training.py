@@ -8,7 +8,7 @@ import gymnasium as gym
 
 from admission_envs import make_problem, preprocess
 from admission_envs.core.arrays import Array
-from admission_envs.core.preprocess import REWARD_SCALE
+from admission_envs.views.preprocess import REWARD_SCALE
 from optimizers.errors import BudgetSpent
 
 BatchPolicy = Callable[[Array], Array]

@@ -6,17 +6,17 @@ import sys
 
 import numpy as np
 
-from admission_envs.core.jit import compiled
+from admission_envs.compiler.jit import compiled
 
 PROGRAM = """
 import sys, numba
-from admission_envs.core import jit
+from admission_envs.compiler import jit
 import outer
 print(jit.compiled(outer.outer, 1.0)(1.0), "numba.np.linalg" in sys.modules)
 """
 OUTER = "import inner\nfrom inner import middle\ndef outer(x):\n    return middle(x) + inner.OFFSET\n"
 INNER = """
-from admission_envs.core.jit import kernel
+from admission_envs.core.kernels import kernel
 from constants import OFFSET
 @kernel
 def middle(x):

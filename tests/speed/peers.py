@@ -7,13 +7,13 @@ import ciw
 import simpy
 
 from admission_envs.models.circuit import ROUTES
-from admission_envs.models.mmpp import GENERATOR
+from admission_envs.models.parts.phases import FIVE_PHASES
 
 RATES = (10, 15, 18, 22, 30)
 
 
 def _switch(rng, phase):
-    rates = [max(rate, 0) for rate in GENERATOR[phase]]
+    rates = [max(rate, 0) for rate in FIVE_PHASES[phase]]
     return rng.choices(range(5), rates)[0]
 
 
@@ -31,7 +31,7 @@ def simpy_mmpp(theta, steps):
         phase, total = 0, 0
         for _ in range(steps):
             while True:
-                events = RATES[phase] - GENERATOR[phase][phase]
+                events = RATES[phase] - FIVE_PHASES[phase][phase]
                 yield env.timeout(rng.expovariate(events))
                 if rng.random() * events < RATES[phase]:
                     break
@@ -56,7 +56,7 @@ def ciw_mmpp(theta, steps):
                 self.phase = _switch(random, self.phase)
 
         def events(self):
-            return RATES[self.phase] - GENERATOR[self.phase][self.phase]
+            return RATES[self.phase] - FIVE_PHASES[self.phase][self.phase]
 
     costs = []
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from admission_envs import read_trace
-from admission_envs.traffic import tables, text
+from admission_envs.logs import tables, text
 
 TIMES = [0, 0.25, 1.5, 61.125, 3600, 100_000.5]
 MOMENTS = [datetime(2024, 2, 13, 22, 30, tzinfo=UTC) + timedelta(seconds=each) for each in TIMES]

@@ -8,7 +8,7 @@ import pytest
 
 from admission_envs import make_problem
 from admission_envs.traffic.times import sample_mmpp
-from baselines.tuning import tune
+from baselines.advice.tuning import tune
 from tests.cases import assert_agrees
 from tests.cli.test_commands import admission  # noqa: F401
 

@@ -1,0 +1,118 @@
+"""A model bound to its compiled loops. Every view runs on one of these."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from admission_envs.compiler import loops
+from admission_envs.compiler.jit import compiled
+from admission_envs.compiler.state import Layout
+from admission_envs.core.actions import Actions
+from admission_envs.core.arrays import Array
+from admission_envs.core.kernels import Kernel, kernel
+from admission_envs.core.model import Model, PolicyClass
+
+NO_COSTS = np.empty(0)
+
+
+class Engine:
+    """Holds nothing that changes: states live in `rows`, which the views own. Loops compile at first use."""
+
+    def __init__(self, model: Model, policy: str | None = None) -> None:
+        self.model, self.policy_name = model, model.policy_name(policy)
+        self.system = model.system()
+        for name, value in self.system._asdict().items():
+            if not isinstance(value, int | float | np.generic | np.ndarray | tuple):
+                raise ValueError(
+                    f"the system's {name} is a {type(value).__name__}; kernels take numbers and numpy arrays"
+                )
+        self.layout = Layout(model.state())
+        self.observation_space = model.observation_space()
+        self.actions = Actions(model.action_space())
+        self._kind = self.layout.numba_type
+        self._iterators: dict[Kernel, Kernel] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.model, self.policy_name)
+
+    def __deepcopy__(self, memo: Any) -> "Engine":
+        return self
+
+    @cached_property
+    def policy_class(self) -> PolicyClass:
+        return self.model.policy_class(self.policy_name)
+
+    def changed(self, settings: dict[str, Any]) -> "Engine":
+        """An engine with other settings that can carry on from this one's states."""
+        other = Engine(self.model.changed(settings), self.policy_name)
+        if other._structure() != self._structure():
+            raise ValueError(
+                f"cannot change {', '.join(settings)} on a running path, because the system's size or spaces "
+                "would change; rates and costs can"
+            )
+        return other
+
+    def _structure(self) -> tuple[Any, ...]:
+        spaces = self.observation_space, self.actions.space, self.policy_class.space.names
+        return self.layout.dtype, spaces, self.model.structure()
+
+    def observations(self, lanes: int) -> Array:
+        return np.empty((lanes, *self.observation_space.shape), np.float32)
+
+    def start(self, generators: Sequence[np.random.Generator]) -> tuple[Array, Array]:
+        """Fresh rows, one seeded from each generator, and their observations."""
+        rows, observations = self.layout.blank(len(generators)), self.observations(len(generators))
+        streams = self.layout.field(rows, "streams")
+        streams[:] = [generator.bit_generator.random_raw(streams.shape[1]) for generator in generators]
+        self._start(self.system, rows, observations)
+        return rows, observations
+
+    def metrics(self, before: Array, after: Array, steps: int) -> dict[str, Any]:
+        """The model's metrics over all lanes, each of which took `steps` steps from one row to the other."""
+        field, state = self.layout.field, self.layout.unpack(after[0])
+        growth = {each.name: (field(after, each.name) - field(before, each.name)).sum(axis=0) for each in fields(state)}
+        metrics = self.model.metrics(replace(state, **growth), steps * len(after))
+        return {name: np.asarray(value).tolist() for name, value in metrics.items()}
+
+    @cached_property
+    def _start(self) -> Kernel:
+        loop = loops.starting(self._kind, self.model.reset, self.model.observe)
+        return compiled(loop, self.system, self.layout.blank(1), self.observations(1))
+
+    @cached_property
+    def advance(self) -> Kernel:
+        loop, table = loops.stepping(self._kind, self.model.step, self.model.observe), self.observations(1)
+        return compiled(loop, self.system, self.layout.blank(1), table, table, table, NO_COSTS)
+
+    @cached_property
+    def decide(self) -> Kernel:
+        table = self.observations(1)
+        return compiled(loops.acting(self.policy_class.act), self.system, NO_COSTS, table, table)
+
+    @cached_property
+    def roll(self) -> Kernel:
+        return compiled(loops.rolling(*self._policy_kernels()), *self._path_examples(), NO_COSTS)
+
+    @cached_property
+    def probe(self) -> Kernel:
+        probe = self.policy_class.probe
+        assert probe is not None
+        memory = probe.memory(self.model.state, np.array(self.policy_class.start, float), 1)
+        return compiled(loops.probing(*self._policy_kernels(), probe.watch), *self._path_examples(), memory, True)
+
+    def iterator(self, update: Kernel, *arguments: Any) -> Kernel:
+        """The loop that alternates paths with `update`, for arguments like these."""
+        if update not in self._iterators:
+            roll = kernel(loops.rolling(*self._policy_kernels()))
+            self._iterators[update] = compiled(loops.iterating(roll, update), self.system, *arguments)
+        return self._iterators[update]
+
+    def _policy_kernels(self) -> tuple[Any, Kernel, Kernel, Kernel]:
+        return self._kind, self.model.step, self.model.observe, self.policy_class.act
+
+    def _path_examples(self) -> tuple[Any, ...]:
+        vector = self.observations(1)[0]
+        return self.system, self.layout.blank(1)[0], NO_COSTS, 1, vector, vector

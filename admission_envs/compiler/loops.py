@@ -1,0 +1,118 @@
+"""The loops that drive any model. Each function closes a loop over a model's kernels, ready for compiling.
+
+`rows` holds one stored state a lane. Every loop passes observations and actions through float32 arrays, so
+that a policy sees and does on a sample path exactly what it would in the Env.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from admission_envs.compiler.state import load, store
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.kernels import Kernel
+
+
+def starting(kind: Any, reset: Kernel, observe: Kernel) -> Kernel:
+    def start(system: Any, rows: Array, observations: Array) -> None:
+        for lane in range(len(rows)):
+            state = load(kind, rows[lane])
+            reset(system, state)
+            observe(system, state, observations[lane])
+            store(state, rows[lane])
+
+    return start
+
+
+def stepping(kind: Any, step: Kernel, observe: Kernel) -> Kernel:
+    def advance(system: Any, rows: Array, actions: Array, bounds: Array, observations: Array, rewards: Floats) -> bool:
+        """Step every lane, or none if an action is out of bounds."""
+        inside = True
+        for entry in range(actions.shape[1]):
+            low, high = bounds[0, entry], bounds[1, entry]
+            for lane in range(len(rows)):
+                inside &= (low <= actions[lane, entry]) & (actions[lane, entry] <= high)
+        if inside:
+            for lane in range(len(rows)):
+                state = load(kind, rows[lane])
+                rewards[lane] = 0.0 - step(system, state, actions[lane])
+                observe(system, state, observations[lane])
+                store(state, rows[lane])
+        return inside
+
+    return advance
+
+
+def acting(act: Kernel) -> Kernel:
+    def decide(system: Any, theta: Floats, observations: Array, actions: Array) -> None:
+        for lane in range(len(observations)):
+            act(system, theta, observations[lane], actions[lane])
+
+    return decide
+
+
+def rolling(kind: Any, step: Kernel, observe: Kernel, act: Kernel) -> Kernel:
+    def roll(
+        system: Any, row: Array, theta: Floats, steps: int, observation: Array, action: Array, costs: Floats
+    ) -> float:
+        """Follow the policy and return the total cost. The first costs also go into `costs`."""
+        state = load(kind, row)
+        total = 0.0
+        for index in range(steps):
+            observe(system, state, observation)
+            act(system, theta, observation, action)
+            cost = step(system, state, action)
+            total += cost
+            if index < len(costs):
+                costs[index] = cost
+        observe(system, state, observation)
+        store(state, row)
+        return total
+
+    return roll
+
+
+def probing(kind: Any, step: Kernel, observe: Kernel, act: Kernel, watch: Kernel) -> Kernel:
+    def probe(
+        system: Any, row: Array, theta: Floats, steps: int, observation: Array, action: Array, memory: Any, cycle: bool
+    ) -> tuple[float, int]:
+        """Follow the policy under a probe's watch; if `cycle`, stop at the first regeneration."""
+        state = load(kind, row)
+        total, done = 0.0, 0
+        while done < steps:
+            observe(system, state, observation)
+            act(system, theta, observation, action)
+            total += step(system, state, action)
+            done += 1
+            if watch(system, state, theta, memory) and cycle:
+                break
+        store(state, row)
+        return total, done
+
+    return probe
+
+
+def iterating(roll: Kernel, update: Kernel) -> Kernel:
+    def iterate(
+        system: Any,
+        rows: Array,
+        observations: Array,
+        action: Array,
+        box: Any,
+        points: Floats,
+        costs: Floats,
+        memory: Any,
+        iterations: int,
+    ) -> None:
+        """Run a block on each path, let `update` choose the next points, and repeat."""
+        low, high, integer = box
+        for iteration in range(iterations):
+            for lane in range(len(rows)):
+                theta = points[lane]
+                for at in range(len(theta)):  # Whatever `update` wrote, NaN included, only a feasible θ is run.
+                    value = np.rint(theta[at]) if integer else theta[at]
+                    theta[at] = min(value, high[at]) if value > low[at] else low[at]
+                roll(system, rows[lane], theta, costs.shape[1], observations[lane], action, costs[lane])
+            update(memory, iteration, costs, points)
+
+    return iterate

@@ -1,0 +1,1 @@
+"""From a file to the times of its requests."""

@@ -1,0 +1,1 @@
+"""What models are built from: shared kernels, checks and policy spaces."""

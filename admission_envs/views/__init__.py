@@ -1,0 +1,1 @@
+"""What users hold: envs, vector envs, sample paths and problems. Nothing here knows a particular model."""

@@ -1,0 +1,96 @@
+"""A model's sample paths, run by its compiled loops."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admission_envs.compiler.engine import NO_COSTS, Engine
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.errors import whole
+from admission_envs.core.path import SamplePath, Sensitivity
+
+# Python notices Ctrl-C only between compiled calls.
+_STEPS_A_CALL = 1 << 20
+
+
+def _apart(vector: Array) -> Array:
+    """A copy that shares no cache line with other data, which a path in another thread might be writing."""
+    margin = 128 // vector.itemsize
+    copy = np.empty(len(vector) + 2 * margin, vector.dtype)[margin:-margin]
+    copy[:] = vector
+    return copy
+
+
+class ModelPath(SamplePath):
+    def __init__(self, engine: Engine, generator: np.random.Generator) -> None:
+        super().__init__(engine.policy_class.space)
+        self.engine = engine
+        rows, observations = engine.start([generator])
+        action = np.zeros(engine.actions.size, np.float32)
+        self.row, self.observation, self._action = map(_apart, (rows[0], observations[0], action))
+
+    def __copy__(self) -> "ModelPath":
+        """A path that goes on from the same state, on its own."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = {name: np.copy(v) if isinstance(v, np.ndarray) else v for name, v in vars(self).items()}
+        return twin
+
+    def state(self) -> Any:
+        return self.engine.layout.unpack(self.row)
+
+    def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:
+        engine, total = self.engine, 0.0
+        if costs is None:
+            costs = NO_COSTS
+        while steps > _STEPS_A_CALL:
+            total += engine.roll(engine.system, self.row, theta, _STEPS_A_CALL, self.observation, self._action, costs)
+            steps, costs = steps - _STEPS_A_CALL, costs[_STEPS_A_CALL:]
+        return total + engine.roll(engine.system, self.row, theta, steps, self.observation, self._action, costs)
+
+    def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
+        engine, probe = self.engine, self.engine.policy_class.probe
+        if probe is None:
+            return super().sensitivity(theta, steps)
+        if cycle and not probe.regenerates:
+            raise ValueError("this problem has no regeneration cycles; leave out cycle=True")
+        point, steps = self.space.check(theta), whole("steps", steps, most=10**9)
+        memory = probe.memory(self.state, point, steps)
+        total, done = engine.probe(
+            engine.system, self.row, point, steps, self.observation, self._action, memory, bool(cycle)
+        )
+        self.steps += done
+        return Sensitivity(total / done, *probe.slopes(memory, done), done)
+
+    def change(self, **settings: Any) -> None:
+        self.engine = self.engine.changed(settings)
+        self.space = self.engine.policy_class.space
+
+    def start_metrics(self) -> Callable[[], dict[str, Any]]:
+        before, first = self.row[None].copy(), self.steps
+        return lambda: self.engine.metrics(before, self.row[None], self.steps - first)
+
+
+class ChangingPath(ModelPath):
+    """Passes from one engine to another after a set number of steps."""
+
+    def __init__(self, first: Engine, later: Engine, after: int, generator: np.random.Generator) -> None:
+        super().__init__(first, generator)
+        self._later, self._left = later, after
+
+    def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:
+        early = min(steps, self._left)
+        total = super()._advance(theta, early, costs)
+        self._count_down(early)
+        return total + super()._advance(theta, steps - early, None if costs is None else costs[early:])
+
+    def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
+        result = super().sensitivity(theta, steps, cycle=cycle)  # A probe's block is not split.
+        self._count_down(min(result.steps, self._left))
+        return result
+
+    def _count_down(self, steps: int) -> None:
+        self._left -= steps
+        if steps and not self._left:
+            self.engine = self._later

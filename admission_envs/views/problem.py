@@ -1,0 +1,155 @@
+"""The view for optimizers: θ goes in, and a long-run average cost comes out."""
+
+import copy
+import itertools
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admission_envs.core.arrays import Array
+from admission_envs.core.errors import checked_seed, whole
+from admission_envs.core.path import SamplePath
+from admission_envs.core.solver import Solver
+from admission_envs.core.space import ParameterSpace
+from admission_envs.views.env_path import EnvPath, ParametricPolicy
+from admission_envs.views.estimate import BATCHES, Estimate, half_width
+
+Policy = Callable[[Any], Any]
+
+
+class Optimum(NamedTuple):
+    theta: Array
+    cost: float
+
+
+class Problem(ABC):
+    """Minimize J(θ), the long-run mean cost a step, over `space`, beginning at `start`."""
+
+    has_sensitivity = False  # Whether its paths offer `sensitivity`,
+    has_cycles = False  # and whether with `cycle=True`.
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "_solver" in vars(cls):  # The name that `exact_solver` was released under.
+            cls.exact_solver = vars(cls)["_solver"]  # type: ignore[method-assign]
+
+    def __init__(self, space: ParameterSpace, start: ArrayLike) -> None:
+        self.space = space
+        self._start = space.project(space.check(start))
+
+    @property
+    def start(self) -> Array:
+        return self._start.copy()
+
+    @staticmethod
+    def from_env(
+        env: gym.Env[Any, Any] | Callable[[], gym.Env[Any, Any]] | str,
+        policy: Callable[[Array, Any], Any],
+        space: ParameterSpace | gym.spaces.Box,
+        start: ArrayLike | None = None,
+    ) -> "Problem":
+        """A problem from any Gymnasium env, stepped in Python with `policy(theta, observation)`.
+
+        `env` is an env, which each path copies, a function that makes one, or an id. The cost of a step is minus
+        its reward, and a new episode follows each one that ends. `start` defaults to the middle of the space.
+        """
+        return EnvProblem(env, policy, space, start)
+
+    @abstractmethod
+    def policy(self, theta: ArrayLike) -> Policy:
+        """The policy θ, as a function from an observation of the Env to an action."""
+
+    @abstractmethod
+    def simulate(self, seed: int | None = None) -> SamplePath:
+        """A new path. Paths with one seed meet the same outside randomness."""
+
+    def evaluate(self, theta: ArrayLike, steps: int = 10**6, seed: int | None = 0, warmup: int = 0) -> Estimate:
+        """Estimate J(θ) from `steps` steps of one path, after discarding `warmup` more."""
+        steps, path = whole("steps", steps, least=BATCHES), self.simulate(seed)
+        if whole("warmup", warmup, least=0):
+            path.run(theta, warmup)
+        metrics = path.start_metrics()
+        sizes = [(steps + batch) // BATCHES for batch in range(BATCHES)]
+        means = [path.run(theta, size) for size in sizes]
+        return Estimate(float(np.average(means, weights=sizes)), half_width(means), steps, metrics())
+
+    def evaluate_many(
+        self,
+        thetas: ArrayLike,
+        steps: int = 10**6,
+        seeds: Iterable[int] | int = 0,
+        warmup: int = 0,
+        threads: int | None = None,
+    ) -> list[Estimate]:
+        """`evaluate` for pairs of θ and seed, in threads: one a core by default. One θ, or one seed, serves for all."""
+        rows = np.array(thetas, object)
+        points = [self.space.check(row) for row in (rows if rows.ndim == 2 else [thetas])]
+        labels = [checked_seed(seed) for seed in (seeds if isinstance(seeds, Iterable) else [seeds])]
+        if len(points) != len(labels) and 1 not in (len(points), len(labels)):
+            raise ValueError(f"{len(points)} thetas do not pair with {len(labels)} seeds; give as many of each, or one")
+        pairs = zip(points, labels, strict=True) if len(points) == len(labels) else itertools.product(points, labels)
+        pool = ThreadPoolExecutor(cores() if threads is None else whole("threads", threads, most=1024))
+        try:
+            return list(pool.map(lambda pair: self.evaluate(pair[0], steps, pair[1], warmup), pairs))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def exact_cost(self, theta: ArrayLike) -> float:
+        """J(θ). Like the three methods below, it raises `NoExactSolution` where there is none."""
+        point = self.space.check(theta)
+        return float(self.exact_solver().cost(point))
+
+    def optimum(self) -> Optimum:
+        """The best θ in the policy class."""
+        theta = self.space.project(self.exact_solver().optimum())
+        return Optimum(theta, self.exact_cost(theta))
+
+    def lower_bound(self) -> float:
+        """The least average cost of any policy at all."""
+        # Shaved, so that rounding never lifts it above a policy that attains it.
+        return float(self.exact_solver().lower_bound()) * (1 - 1e-10)
+
+    def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
+        """The cost of a deterministic function from observation to action, or from many to many if `batched`."""
+        return float(self.exact_solver().policy_cost(policy))
+
+    def exact_solver(self) -> Solver:
+        """What answers the four methods above. A problem that has exact answers overrides this."""
+        return Solver("the problem is known only through its sample paths")
+
+
+class EnvProblem(Problem):
+    """What `Problem.from_env` makes."""
+
+    def __init__(self, env: Any, policy: ParametricPolicy, space: Any, start: ArrayLike | None) -> None:
+        if isinstance(space, gym.spaces.Box):
+            space = ParameterSpace(space.low, space.high, integer=space.dtype is not None and space.dtype.kind in "iu")
+        if not isinstance(space, ParameterSpace):
+            raise ValueError(f"space must be an admission_envs.ParameterSpace or a Box, not a {type(space).__name__}")
+        if not callable(policy):
+            raise ValueError("policy must be a function policy(theta, observation)")
+        if isinstance(env, gym.Env):
+            env = partial(copy.deepcopy, env)
+        elif isinstance(env, str):
+            env = partial(gym.make, env)
+        elif not callable(env):
+            raise ValueError("env must be a Gymnasium env, a function that makes one, or an id")
+        super().__init__(space, space.project(space.from_unit(0.5)) if start is None else start)
+        self._make_env, self._policy = env, policy
+
+    def policy(self, theta: ArrayLike) -> Policy:
+        return partial(self._policy, self.space.project(self.space.check(theta)))
+
+    def simulate(self, seed: int | None = None) -> EnvPath:
+        return EnvPath(self._make_env(), self._policy, self.space, checked_seed(seed))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""From a log to a limit that can be deployed."""
