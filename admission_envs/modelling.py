@@ -1,25 +1,67 @@
-"""What a model of your own is written with. docs/adding-a-model.md walks through one."""
+"""What a model is written with, the built-in ones included. docs/adding-a-model.md walks through one."""
 
-from admission_envs.core.distributions import Distribution, sample
+from admission_envs.core.alias import alias_table, pick, poisson_table
+from admission_envs.core.arrays import Array, Floats, Ints, Streams
+from admission_envs.core.distributions import Distribution, Sampler, is_exponential, sample
+from admission_envs.core.errors import unknown
 from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass, from_action, to_action, unit_box
+from admission_envs.core.model import Feature, Model, PolicyClass, Probe, from_action, to_action, unit_box
+from admission_envs.core.settings import (
+    MAX_EVENTS,
+    MAX_QUEUE,
+    Count,
+    Each,
+    NonNegative,
+    Number,
+    Positive,
+    Share,
+    Whole,
+    at_most,
+    spread,
+)
 from admission_envs.core.solver import Solver
-from admission_envs.core.streams import exponential, streams, uniform
+from admission_envs.core.space import ParameterSpace
+from admission_envs.core.streams import bits, branch, exponential, streams, uniform
 from admission_envs.testing import check_model
 
 __all__ = [
+    "MAX_EVENTS",
+    "MAX_QUEUE",
+    "Array",
+    "Count",
     "Distribution",
+    "Each",
     "Feature",
+    "Floats",
+    "Ints",
     "Model",
+    "NonNegative",
+    "Number",
+    "ParameterSpace",
     "PolicyClass",
+    "Positive",
+    "Probe",
+    "Sampler",
+    "Share",
     "Solver",
+    "Streams",
+    "Whole",
+    "alias_table",
+    "at_most",
+    "bits",
+    "branch",
     "check_model",
     "exponential",
     "from_action",
+    "is_exponential",
     "kernel",
+    "pick",
+    "poisson_table",
     "sample",
+    "spread",
     "streams",
     "to_action",
     "uniform",
     "unit_box",
+    "unknown",
 ]

@@ -1,17 +1,22 @@
 """The public interface is a promise. Names may be added here, and never removed."""
 
+import ast
 import importlib
+from pathlib import Path
 
 import pytest
 
 import admission_envs
 import optimizers
+from admission_envs import modelling
 
 PUBLIC = {
     "admission_envs": "Estimate MMPPFit NoExactSolution Optimum ParameterSpace Problem SamplePath Sensitivity env_ids "
     "fit_mmpp make_problem preprocess read_trace register",
-    "admission_envs.modelling": "Distribution Feature Model PolicyClass Solver check_model exponential from_action "
-    "kernel sample streams to_action uniform unit_box",
+    "admission_envs.modelling": "Array Count Distribution Each Feature Floats Ints MAX_EVENTS MAX_QUEUE Model "
+    "NonNegative Number ParameterSpace PolicyClass Positive Probe Sampler Share Solver Streams Whole alias_table "
+    "at_most bits branch check_model exponential from_action is_exponential kernel pick poisson_table sample spread "
+    "streams to_action uniform unit_box unknown",
     "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result minimize names",
     "optimizers.adapters": "Searcher ask_and_tell",
     "optimizers.testing": "check_optimizer",
@@ -27,9 +32,18 @@ sign-fd sign-smoothed-functional sign-correlation sign-spsa surrogate ipa random
 def test_exported_names(name):
     module = importlib.import_module(name)
     assert sorted(module.__all__) == PUBLIC[name].split()
-    assert all(callable(getattr(module, each)) for each in module.__all__)
+    assert all(hasattr(module, each) for each in module.__all__)
 
 
 def test_ids_and_method_names():
     assert {f"{name}-v0" for name in ENVIRONMENTS.split()} <= set(admission_envs.env_ids())
     assert set(METHODS.split()) <= set(optimizers.names())
+
+
+def test_the_built_in_models_take_only_public_names_from_modelling():
+    files = Path(admission_envs.__file__).with_name("models").rglob("*.py")
+    imports = [
+        node for file in files for node in ast.walk(ast.parse(file.read_bytes())) if type(node) is ast.ImportFrom
+    ]
+    taken = {name.name for node in imports if node.module == modelling.__name__ for name in node.names}
+    assert {"kernel", "Positive"} <= taken <= set(modelling.__all__)

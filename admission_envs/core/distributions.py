@@ -76,9 +76,15 @@ class Distribution(Settings):
 
 
 @kernel
+def is_exponential(sampler: Sampler) -> bool:
+    """Whether the times have no memory, which often allows a quicker step."""
+    return sampler.kind == EXPONENTIAL
+
+
+@kernel
 def sample(sampler: Sampler, streams: Streams, stream: int) -> float:
     """A draw with mean 1."""
-    if sampler.kind == EXPONENTIAL:
+    if is_exponential(sampler):
         return exponential(streams, stream)
     if sampler.kind == EMPIRICAL:
         return sampler.values[pick(sampler.table, 0, streams, stream)]

@@ -13,8 +13,6 @@ T = TypeVar("T")
 
 MAX_QUEUE = 10**7  # Whole numbers up to here are exact in a float32 observation.
 MAX_EVENTS = 10**5  # Events a step, on average. More would make a step look like a hang.
-MAX_BATCH = 10**4  # The mean of a Poisson count, which has a table of about that length.
-MAX_DELAY = 10**4  # In periods.
 
 
 def no_bool(value: Any) -> Any:

@@ -7,25 +7,39 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
-from admission_envs.core.alias import alias_table, pick, poisson_table
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import EXPONENTIAL, Sampler
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, PolicyClass, from_action, to_action, unit_box
-from admission_envs.core.settings import (
-    MAX_BATCH,
+from admission_envs.modelling import (
     MAX_EVENTS,
+    Array,
     Count,
     Each,
+    Feature,
+    Floats,
+    Ints,
     NonNegative,
+    PolicyClass,
     Positive,
+    Sampler,
     Share,
+    Streams,
+    alias_table,
     at_most,
+    bits,
+    branch,
+    exponential,
+    from_action,
+    is_exponential,
+    kernel,
+    pick,
+    poisson_table,
     spread,
+    streams,
+    to_action,
+    uniform,
+    unit_box,
 )
-from admission_envs.core.streams import bits, branch, exponential, streams, uniform
 from admission_envs.models.parts.delays import command_ages, in_periods, push
 from admission_envs.models.parts.levels import START_RATE, RateControl, level
+from admission_envs.models.parts.limits import MAX_BATCH
 from admission_envs.models.parts.phases import checked_transitions, equal_transitions, shares
 from admission_envs.models.parts.server import serve
 
@@ -78,7 +92,7 @@ def step(system: System, state: State, action: Array) -> float:
             share = state.commands[system.ages[period, source]] * (1 / sources)
             state.sent[source] += share
             rate += share
-        if system.service.kind == EXPONENTIAL:
+        if is_exponential(system.service):
             _memoryless_period(system, state, rate)
         else:
             _general_period(system, state, rate)

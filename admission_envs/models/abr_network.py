@@ -8,13 +8,26 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import BeforeValidator, Field, model_validator
 
-from admission_envs.core.alias import alias_table
-from admission_envs.core.arrays import Floats, Ints
-from admission_envs.core.errors import unknown
-from admission_envs.core.model import Feature, PolicyClass, unit_box
-from admission_envs.core.settings import MAX_EVENTS, Count, Each, NonNegative, Positive, Share, Whole, at_most, spread
-from admission_envs.core.space import ParameterSpace
-from admission_envs.core.streams import streams
+from admission_envs.modelling import (
+    MAX_EVENTS,
+    Count,
+    Each,
+    Feature,
+    Floats,
+    Ints,
+    NonNegative,
+    ParameterSpace,
+    PolicyClass,
+    Positive,
+    Share,
+    Whole,
+    alias_table,
+    at_most,
+    spread,
+    streams,
+    unit_box,
+    unknown,
+)
 from admission_envs.models.parts import abr_nodes as dynamics
 from admission_envs.models.parts.abr_nodes import LAG, NODE, QUEUE, State, System
 from admission_envs.models.parts.delays import command_ages, in_periods

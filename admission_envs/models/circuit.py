@@ -7,14 +7,29 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
-from admission_envs.core.alias import alias_table, pick
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass
-from admission_envs.core.settings import Count, Each, NonNegative, at_most, spread
-from admission_envs.core.space import ParameterSpace
-from admission_envs.core.streams import exponential, streams
+from admission_envs.modelling import (
+    Array,
+    Count,
+    Distribution,
+    Each,
+    Feature,
+    Floats,
+    Ints,
+    Model,
+    NonNegative,
+    ParameterSpace,
+    PolicyClass,
+    Sampler,
+    Streams,
+    alias_table,
+    at_most,
+    exponential,
+    kernel,
+    pick,
+    sample,
+    spread,
+    streams,
+)
 from admission_envs.models.parts import routes as network
 from admission_envs.models.parts.routes import Routes, occupy, room
 

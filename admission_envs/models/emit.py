@@ -8,13 +8,27 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field
 
-from admission_envs.core.arrays import Array, Floats, Streams
-from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass, Probe, from_action, to_action, unit_box
-from admission_envs.core.settings import MAX_QUEUE, NonNegative, Positive
-from admission_envs.core.space import ParameterSpace
-from admission_envs.core.streams import streams
+from admission_envs.modelling import (
+    MAX_QUEUE,
+    Array,
+    Distribution,
+    Feature,
+    Floats,
+    Model,
+    NonNegative,
+    ParameterSpace,
+    PolicyClass,
+    Positive,
+    Probe,
+    Sampler,
+    Streams,
+    from_action,
+    kernel,
+    sample,
+    streams,
+    to_action,
+    unit_box,
+)
 
 # TAIL runs ahead of HEAD through the same gaps. That counts the backlog without storing it.
 HEAD, TAIL, SERVICE = range(3)

@@ -7,12 +7,26 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass, unit_box
-from admission_envs.core.settings import MAX_QUEUE, NonNegative, Positive
-from admission_envs.core.streams import exponential, streams, uniform
+from admission_envs.modelling import (
+    MAX_QUEUE,
+    Array,
+    Distribution,
+    Feature,
+    Floats,
+    Ints,
+    Model,
+    NonNegative,
+    PolicyClass,
+    Positive,
+    Sampler,
+    Streams,
+    exponential,
+    kernel,
+    sample,
+    streams,
+    uniform,
+    unit_box,
+)
 from admission_envs.models.parts.tunable import constant, mean_service, setting_space
 
 # Each server has its own stream of work, and the second has one of routes. Paths that both run empty have then

@@ -6,15 +6,29 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
-from admission_envs.core.alias import pick, poisson_table
-from admission_envs.core.arrays import Array, Floats, Ints
-from admission_envs.core.distributions import Distribution
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass
-from admission_envs.core.settings import MAX_BATCH, Count, Each, NonNegative, Positive, at_most, spread
-from admission_envs.core.streams import branch, streams
+from admission_envs.modelling import (
+    Array,
+    Count,
+    Distribution,
+    Each,
+    Feature,
+    Floats,
+    Ints,
+    Model,
+    NonNegative,
+    PolicyClass,
+    Positive,
+    at_most,
+    branch,
+    kernel,
+    pick,
+    poisson_table,
+    spread,
+    streams,
+)
 from admission_envs.models.parts import routes as network
 from admission_envs.models.parts.frames import State, System, call_length, end_calls
+from admission_envs.models.parts.limits import MAX_BATCH
 from admission_envs.models.parts.routes import Routes, occupy, room
 from admission_envs.models.parts.slots import slot_probe
 

@@ -7,23 +7,33 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
-from admission_envs.core.alias import alias_table, pick
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import EXPONENTIAL, Distribution, Sampler
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass
-from admission_envs.core.settings import (
+from admission_envs.modelling import (
     MAX_EVENTS,
+    Array,
     Count,
+    Distribution,
     Each,
+    Feature,
+    Floats,
+    Ints,
+    Model,
     NonNegative,
     Number,
+    PolicyClass,
     Positive,
+    Sampler,
+    Streams,
     Whole,
+    alias_table,
     at_most,
+    branch,
+    exponential,
+    is_exponential,
+    kernel,
+    pick,
     spread,
+    streams,
 )
-from admission_envs.core.streams import branch, exponential, streams
 from admission_envs.models.parts.phases import FIVE_PHASES, checked_generator, shares
 from admission_envs.models.parts.server import serve
 from admission_envs.models.parts.thresholds import threshold_class
@@ -80,7 +90,7 @@ def step(system: System, state: State, action: Array) -> float:
 
 @kernel
 def _await_arrival(system: System, state: State) -> None:
-    general, outcome = system.service.kind != EXPONENTIAL, NOT_YET
+    general, outcome = not is_exponential(system.service), NOT_YET
     if general:
         branch(state.streams, TRAFFIC, SERVICE)
     while outcome & NOT_YET:

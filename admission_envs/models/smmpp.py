@@ -8,14 +8,32 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import Field, model_validator
 
-from admission_envs.core.alias import alias_table, pick, poisson_table
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import EXPONENTIAL, Distribution, Sampler
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass
-from admission_envs.core.settings import MAX_BATCH, MAX_DELAY, Count, Each, NonNegative, Positive, Share, at_most
-from admission_envs.core.streams import branch, streams
+from admission_envs.modelling import (
+    Array,
+    Count,
+    Distribution,
+    Each,
+    Feature,
+    Floats,
+    Ints,
+    Model,
+    NonNegative,
+    PolicyClass,
+    Positive,
+    Sampler,
+    Share,
+    Streams,
+    alias_table,
+    at_most,
+    branch,
+    is_exponential,
+    kernel,
+    pick,
+    poisson_table,
+    streams,
+)
 from admission_envs.models.parts.delays import push
+from admission_envs.models.parts.limits import MAX_BATCH, MAX_DELAY
 from admission_envs.models.parts.phases import checked_transitions, shares
 from admission_envs.models.parts.server import serve
 from admission_envs.models.parts.thresholds import threshold_class
@@ -68,7 +86,7 @@ def step(system: System, state: State, action: Array) -> float:
     state.priority_dropped += priority - first
     state.queue_sum += found
 
-    if system.service.kind == EXPONENTIAL:
+    if is_exponential(system.service):
         state.queue = max(found + admitted - pick(system.counts, SERVICES, state.streams, TRAFFIC), 0)
     else:
         branch(state.streams, TRAFFIC, SERVICE)

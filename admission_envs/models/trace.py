@@ -10,13 +10,27 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import BeforeValidator, Field, model_validator
 
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.errors import unknown
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass
-from admission_envs.core.settings import Count, NonNegative, Positive, Whole, at_most
-from admission_envs.core.streams import streams, uniform
+from admission_envs.modelling import (
+    Array,
+    Count,
+    Distribution,
+    Feature,
+    Floats,
+    Ints,
+    Model,
+    NonNegative,
+    PolicyClass,
+    Positive,
+    Sampler,
+    Streams,
+    Whole,
+    at_most,
+    kernel,
+    sample,
+    streams,
+    uniform,
+    unknown,
+)
 from admission_envs.models.parts.phases import FIVE_PHASES
 from admission_envs.models.parts.thresholds import threshold_class
 from admission_envs.traffic.times import checked_gaps, sample_mmpp

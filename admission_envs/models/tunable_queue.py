@@ -6,12 +6,21 @@ from typing import Any, NamedTuple
 from gymnasium import spaces
 from pydantic import Field
 
-from admission_envs.core.arrays import Array, Streams
-from admission_envs.core.distributions import Distribution, Sampler, sample
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass, unit_box
-from admission_envs.core.settings import NonNegative, Positive
-from admission_envs.core.streams import streams
+from admission_envs.modelling import (
+    Array,
+    Distribution,
+    Feature,
+    Model,
+    NonNegative,
+    PolicyClass,
+    Positive,
+    Sampler,
+    Streams,
+    kernel,
+    sample,
+    streams,
+    unit_box,
+)
 from admission_envs.models.parts.tunable import constant, mean_service, setting_space
 
 TRAFFIC = 0

@@ -9,12 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admission_envs.core.alias import pick
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.distributions import Sampler, sample
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import from_action, to_action
-from admission_envs.core.streams import branch, exponential, uniform
+from admission_envs.modelling import (
+    Array,
+    Floats,
+    Ints,
+    Sampler,
+    Streams,
+    branch,
+    exponential,
+    from_action,
+    kernel,
+    pick,
+    sample,
+    to_action,
+    uniform,
+)
 from admission_envs.models.parts.delays import push
 from admission_envs.models.parts.levels import level
 

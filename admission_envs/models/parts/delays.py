@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from admission_envs.core.arrays import Array, Ints
-from admission_envs.core.kernels import kernel
-from admission_envs.core.settings import MAX_DELAY, at_most
+from admission_envs.modelling import Array, Ints, at_most, kernel
+from admission_envs.models.parts.limits import MAX_DELAY
 
 
 @kernel

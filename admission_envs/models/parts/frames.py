@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from admission_envs.core.arrays import Floats, Ints, Streams
-from admission_envs.core.distributions import Sampler, sample
-from admission_envs.core.kernels import kernel
+from admission_envs.modelling import Floats, Ints, Sampler, Streams, kernel, sample
 
 
 class System(NamedTuple):

@@ -5,11 +5,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from admission_envs.core.distributions import Distribution
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Model
-from admission_envs.core.settings import NonNegative, Positive
-from admission_envs.core.space import ParameterSpace
+from admission_envs.modelling import Distribution, Model, NonNegative, ParameterSpace, Positive, kernel
 
 START_RATE = 0.5
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from admission_envs.core.arrays import Floats
-from admission_envs.core.settings import at_most
+from admission_envs.modelling import Floats, at_most
 
 MAX_PHASES = 200
 # The generator of Bhatnagar and Kowshik's setting 1.

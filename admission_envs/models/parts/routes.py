@@ -5,10 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from admission_envs.core.arrays import Array, Ints
-from admission_envs.core.kernels import kernel
-from admission_envs.core.settings import at_most
-from admission_envs.core.space import ParameterSpace
+from admission_envs.modelling import Array, Ints, ParameterSpace, at_most, kernel
 
 Routes = Annotated[tuple[tuple[Annotated[int, Field(ge=0, le=1)], ...], ...], Field(min_length=1)]
 

@@ -1,8 +1,6 @@
 """A single server whose service times need not be exponential."""
 
-from admission_envs.core.arrays import Streams
-from admission_envs.core.distributions import Sampler, sample
-from admission_envs.core.kernels import kernel
+from admission_envs.modelling import Sampler, Streams, kernel, sample
 
 
 @kernel

@@ -8,10 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from admission_envs.core.arrays import Array, Floats, Ints, Streams
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Probe
-from admission_envs.core.settings import at_most
+from admission_envs.modelling import Array, Floats, Ints, Probe, Streams, at_most, kernel
 from admission_envs.models.parts.frames import State, System, call_length, end_calls
 
 OFFERED, ADMITTED = range(2)

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from admission_envs.core.model import PolicyClass
-from admission_envs.core.space import ParameterSpace
+from admission_envs.modelling import ParameterSpace, PolicyClass
 
 
 def threshold_class(act: Callable[..., None], names: list[str], low: int, high: int, start: int) -> PolicyClass:

@@ -2,10 +2,7 @@
 
 from typing import Any
 
-from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.kernels import kernel
-from admission_envs.core.model import from_action, to_action
-from admission_envs.core.space import ParameterSpace
+from admission_envs.modelling import Array, Floats, ParameterSpace, from_action, kernel, to_action
 
 LOW, HIGH = 10.0, 1000.0
 
