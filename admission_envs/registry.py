@@ -1,5 +1,7 @@
 """From an environment's id to its views. Models are imported only when they are asked for."""
 
+import copy
+from functools import partial
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -97,11 +99,13 @@ def make_vector_env(
         return native
 
     # A step of the policy-level env is a long compiled call already, so a Python loop over lanes costs nothing.
-    def lane() -> gym.Env[Any, Any]:
-        env = PolicyEnv(single.engine, single.policy_steps, single.render_mode)
-        return gym.wrappers.TimeLimit(env, native.max_episode_steps) if native.max_episode_steps else env
-
+    lane = partial(_limited_copy, single, native.max_episode_steps)
     return gym.vector.SyncVectorEnv([lane] * native.num_envs, autoreset_mode=native.autoreset_mode)
+
+
+def _limited_copy(env: gym.Env[Any, Any], max_episode_steps: int | None) -> gym.Env[Any, Any]:
+    env = copy.deepcopy(env)
+    return gym.wrappers.TimeLimit(env, max_episode_steps) if max_episode_steps else env
 
 
 def _known(env_id: str) -> str:

@@ -64,10 +64,15 @@ def iterate(
     """`admission_envs.views.recursion.iterate`, under the meter."""
     from admission_envs.views import recursion  # It imports numba, which listing the methods should not.
 
-    meter = paths[0]._meter
-    steps = meter.admit(len(paths) * block * iterations)
-    recursion.iterate([path._path for path in paths], update, memory, points, block, iterations)
-    meter.spent += steps
+    bare, meters = zip(*map(_opened, paths), strict=True)
+    steps = meters[0].admit(len(paths) * block * iterations)
+    recursion.iterate(bare, update, memory, points, block, iterations)
+    meters[0].spent += steps
+
+
+def _opened(path: MeteredPath) -> tuple[SamplePath, Meter]:
+    """The one way behind a path's meter. It is no method, since optimizers must not find it on what they hold."""
+    return path._path, path._meter  # noqa: SLF001
 
 
 class MeteredProblem:

@@ -48,8 +48,9 @@ def check_optimizer(method: str | Optimizer, budget: int = 40_000, **options: An
             "changes its options": repr(given) != repr(options),
             "gives two results from one seed": _trace(first) != _trace(second),
         }
-        for fault in filter(faults.get, faults):
-            raise AssertionError(f"on the {kind} space, method {first.method!r} {fault}")
+        for fault, found in faults.items():
+            if found:
+                raise AssertionError(f"on the {kind} space, method {first.method!r} {fault}")
         accepted.append(kind)
     if not accepted:
         raise AssertionError("the method declines every problem")

@@ -1,7 +1,7 @@
 """A model bound to its compiled loops. Every view runs on one of these."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from admission_envs.compiler import loops
 from admission_envs.compiler.jit import compiled
+from admission_envs.compiler.restore import Stored, restore
 from admission_envs.compiler.state import Layout
 from admission_envs.core.actions import Actions
 from admission_envs.core.arrays import Array
@@ -70,11 +71,16 @@ class Engine:
         self._start(self.system, rows, observations)
         return rows, observations
 
+    def restore(self, stored: Stored) -> Array:
+        """Rows from what `layout.by_name` gave, perhaps in an earlier version of the model."""
+        return restore(self.model, self.layout, stored)
+
     def metrics(self, before: Array, after: Array, steps: int) -> dict[str, Any]:
         """The model's metrics over all lanes, each of which took `steps` steps from one row to the other."""
-        field, state = self.layout.field, self.layout.unpack(after[0])
-        growth = {each.name: (field(after, each.name) - field(before, each.name)).sum(axis=0) for each in fields(state)}
-        metrics = self.model.metrics(replace(state, **growth), steps * len(after))
+        first, last = self.layout.by_name(before), self.layout.by_name(after)
+        growth = {name: (last[name] - first[name]).sum(axis=0) for name in last}
+        gained = replace(self.layout.unpack(after[0]), **growth)
+        metrics = self.model.metrics(gained, steps * len(after))
         return {name: np.asarray(value).tolist() for name, value in metrics.items()}
 
     @cached_property

@@ -14,7 +14,7 @@ from admission_envs.compiler.diagnosis import diagnosis
 from admission_envs.compiler.fingerprint import fingerprint
 from admission_envs.core.kernels import OPTIONS, F
 
-_dispatchers: dict[str, Any] = {}  # They own the machine code, so they must outlive every caller.
+_dispatchers: dict[object, Any] = {}  # They own the machine code, so they must outlive every caller.
 _lock = threading.Lock()
 
 
@@ -26,9 +26,10 @@ def compiled(function: F, *examples: Any) -> F:
     signature = tuple(numba.typeof(example) for example in examples)
     key, has_source = fingerprint(function, signature)
     with _lock:
-        if key not in _dispatchers:
-            _dispatchers[key] = _compile(function, signature, key, has_source)
-    return _dispatchers[key].get_overload(signature)
+        # A module that is imported anew has the same fingerprint, and other classes in its signature.
+        if (key, signature) not in _dispatchers:
+            _dispatchers[key, signature] = _compile(function, signature, key, has_source)
+    return _dispatchers[key, signature].get_overload(signature)
 
 
 def _compile(function: Any, signature: tuple[Any, ...], key: str, cache: bool) -> Any:

@@ -4,6 +4,7 @@ A row starts with a header that holds the scalars, and the place and shape of ea
 The header's layout depends on the dataclass alone, so one compiled kernel serves systems of every size.
 """
 
+import math
 from dataclasses import fields
 from typing import Any
 
@@ -25,29 +26,41 @@ from admission_envs.core.arrays import Array
 
 MAX_BYTES = 2**30
 WORD = 8
+_SCALAR = -1  # Marks a word of the header that holds a value, and no place or length.
 
 
 class Layout:
     """Stores states shaped like `template`, a dataclass of ints, floats and numpy arrays."""
 
     def __init__(self, template: Any) -> None:
-        self._class = type(template)
-        declared = {field.name: field.type for field in fields(template)}
-        # The annotation decides a scalar's type, so that `clock: float = 0` is no integer.
-        scalars = {int: np.int64, "int": np.int64, float: np.float64, "float": np.float64}
-        values = {name: np.asarray(getattr(template, name), scalars.get(kind)) for name, kind in declared.items()}
-        offsets, header, end = list[int](), list[int](), WORD * sum(1 + value.ndim for value in values.values())
+        self._class, values = type(template), _values(template)
+        self.names = tuple(values)
+        header: list[int] = []
+        offsets: list[int] = []
+        size = WORD * sum(1 + value.ndim for value in values.values())
         for value in values.values():
-            offsets.append(end if value.ndim else WORD * len(header))
-            header += [end, *value.shape] if value.ndim else [0]
-            end += WORD * -(-value.nbytes // WORD) if value.ndim else 0
+            if value.ndim:
+                offsets.append(size)
+                header += [size, *value.shape]
+                size += WORD * math.ceil(value.nbytes / WORD)
+            else:
+                offsets.append(WORD * len(header))
+                header.append(_SCALAR)
         formats = [(value.dtype, value.shape) for value in values.values()]
-        self.dtype = np.dtype({"names": list(values), "formats": formats, "offsets": offsets, "itemsize": end})
+        self.dtype = np.dtype({"names": self.names, "formats": formats, "offsets": offsets, "itemsize": size})
         self.numba_type = StateType(tuple((name, _numba_type(value)) for name, value in values.items()))
-        self._blank = np.zeros((1, end), np.uint8)
-        self._blank.view(np.int64)[0, : len(header)] = header
+        self._header = np.array(header)
+        self._blank = np.zeros((1, size), np.uint8)
+        self._blank.view(np.int64)[0, : len(header)] = self._header.clip(0)
         for name, value in values.items():
             self.field(self._blank, name)[0] = value
+
+    def fits(self, rows: Array) -> bool:
+        """Whether the rows have this layout's size, and its place and shape for every array."""
+        if rows.dtype != np.uint8 or rows.shape[1:] != (self.dtype.itemsize,):
+            return False
+        headers = rows.view(np.int64)[:, : len(self._header)]
+        return bool(((headers == self._header) | (self._header == _SCALAR)).all())
 
     def blank(self, lanes: int) -> Array:
         """Rows that each hold the template."""
@@ -63,7 +76,17 @@ class Layout:
     def unpack(self, row: Array) -> Any:
         """A copy of one row, as the dataclass."""
         record = row.copy().view(self.dtype)[0]
-        return self._class(**{field.name: record[field.name] for field in fields(self._class)})
+        return self._class(**{name: record[name] for name in self.names})
+
+    def by_name(self, rows: Array) -> dict[str, Array]:
+        """A copy of each field of every row. Unlike the bytes, it keeps its meaning when the dataclass changes."""
+        return {name: self.field(rows, name).copy() for name in self.names}
+
+
+def _values(template: Any) -> dict[str, Array]:
+    # The annotation decides a scalar's type, so that `clock: float = 0` is no integer.
+    scalars = {int: np.int64, "int": np.int64, float: np.float64, "float": np.float64}
+    return {each.name: np.asarray(getattr(template, each.name), scalars.get(each.type)) for each in fields(template)}
 
 
 def _numba_type(value: Array) -> Any:

@@ -32,6 +32,11 @@ class Actions:
             raise self.refusal(actions, lanes)
         return array.astype(np.float32, order="C").reshape(-1, self.size)
 
+    def ready_made(self) -> dict[int, Array]:
+        """The first discrete actions, converted. Converting one anew would take as long as the step itself."""
+        count = min(self.space.n, 1024) if isinstance(self.space, spaces.Discrete) else 0
+        return {choice: self.convert(choice) for choice in range(count)}
+
     def check(self, actions: Any, lanes: tuple[int, ...] = ()) -> Array:
         rows = self.convert(actions, lanes)
         if not ((self.bounds[0] <= rows) & (rows <= self.bounds[1])).all():

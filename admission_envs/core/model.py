@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from admission_envs.core.arrays import Floats
+from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import unknown
 from admission_envs.core.kernels import kernel
 from admission_envs.core.settings import Settings
@@ -97,6 +97,17 @@ class Model(Settings):
     def structure(self) -> object:
         """What a state depends on, beyond its own shape and the spaces. It cannot change on a running path."""
         return None
+
+    def migrate(self, stored: dict[str, Array]) -> dict[str, Array]:
+        """A pickled state's fields, each with a row for every lane, as today's state names and shapes them.
+
+        Fields may be added or reordered without it. Override it when one is renamed, removed or reshaped.
+        """
+        return stored
+
+    def unnamed_state(self) -> Any:
+        """The `state` as it was under release 0.1.0, whose pickles do not name the fields."""
+        return self.state()
 
     def observation_space(self) -> spaces.Box:
         # Gymnasium warns of an entry whose bounds are equal, as with a single phase. A half still rounds down to 0.

@@ -50,6 +50,14 @@ class Settings(BaseModel):
                     raise ValueError(unknown(cls.noun, name, cls.model_fields))
         return plain(given)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A setting that is newer than the pickle takes its default."""
+        super().__setstate__(state)
+        known, stored = type(self).model_fields, vars(self)
+        if not known.keys() <= stored.keys():
+            complete = self.checked({name: stored[name] for name in known if name in stored})
+            stored.update(vars(complete) | stored)
+
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Self:
         """Validate, raising a `ValueError` of one line that names the setting."""

@@ -48,11 +48,12 @@ class CircuitSolver(Solver):
         costs = self.prices[:, None] * erlang_b(self.loads, int(self.space.high.max()))
         theta = self.space.low
         # Erlang's formula is convex. The second round resolves costs that the first one's tolerance hides.
-        for ceiling in (np.inf, None):
-            ceiling = ceiling or self.cost(theta) * (1 + 1e-9)
+        ceiling = np.inf
+        for _ in range(2):
             low = np.minimum((costs > ceiling).sum(axis=1), theta)
             steps = [np.diff(row[int(a) : int(b) + 1]) for row, a, b in zip(costs, low, self.space.high, strict=True)]
             theta = min(theta, minimize_separable(self.space, low, steps), key=self.cost)
+            ceiling = self.cost(theta) * (1 + 1e-9)
         return theta
 
     def lower_bound(self) -> float:

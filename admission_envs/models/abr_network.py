@@ -43,11 +43,11 @@ _CHANCES = {
     (0.05, 0.2, 0.4): (0.3, 0.5, 0.2),
 }
 _ROUTES = {"two-node": ((0, 1), (1,)), "three-node": ((0, 1, 2), (1, 2), (2,))}
-_BACKGROUND = ("background_rates", "background_transitions")
 
 
 def _by_topology(two_node: Any, three_node: Any, own: Any) -> Callable[[dict[str, Any]], Any]:
-    return lambda given: {_ROUTES["two-node"]: two_node, _ROUTES["three-node"]: three_node}.get(given["topology"], own)
+    defaults = {_ROUTES["two-node"]: two_node, _ROUTES["three-node"]: three_node}
+    return lambda given: defaults.get(given["topology"], own)
 
 
 def _routes(given: Any) -> Any:
@@ -165,8 +165,10 @@ class ABRNetwork(RateControl):
             if not route or route != tuple(range(route[0], route[0] + len(route))):
                 raise ValueError(f"topology[{source}] must list consecutive nodes in order, such as [1, 2, 3]")
         at_most("the number of nodes in topology", self._nodes, MAX_NODES)
-        for node in set(range(self._nodes)).difference(*self.topology):
-            raise ValueError(f"topology sends no source through node {node}; list each source's nodes, counted from 0")
+        if unused := set(range(self._nodes)).difference(*self.topology):
+            raise ValueError(
+                f"topology sends no source through node {min(unused)}; list each source's nodes, counted from 0"
+            )
         for name in ("targets", "service_rates"):
             self._by_node(name)
         self._backgrounds()
@@ -194,6 +196,11 @@ class ABRNetwork(RateControl):
     def _by_node(self, name: str) -> Floats:
         return spread(name, getattr(self, name), self._nodes, "nodes")
 
+    def _each_node(self, name: str) -> list[Any]:
+        """As `_by_node`, for a setting whose entries are lists."""
+        entries = getattr(self, name)
+        return [entries[int(at)] for at in spread(name, range(len(entries)), self._nodes, "nodes")]
+
     def _link_lags(self) -> Ints:
         return in_periods("link_delays", spread("link_delays", self.link_delays, self._nodes - 1, "links"), self.period)
 
@@ -214,13 +221,12 @@ class ABRNetwork(RateControl):
 
     def _backgrounds(self) -> tuple[Floats, Floats]:
         """Rates (node × phase) and transitions (node × phase × phase), padded with phases that never occur."""
-        numbers = (spread(name, range(len(getattr(self, name))), self._nodes, "nodes") for name in _BACKGROUND)
         phases = max(map(len, self.background_rates))
         at_most("nodes × background phases²", self._nodes * phases**2, 1e6)
         rates, switching = np.zeros((self._nodes, phases)), np.zeros((self._nodes, phases, phases))
-        for node, (own_rates, own_switching) in enumerate(zip(*numbers, strict=True)):
-            count = len(own := self.background_rates[int(own_rates)])
-            rows = self.background_transitions[int(own_switching)]
+        by_node = zip(self._each_node("background_rates"), self._each_node("background_transitions"), strict=True)
+        for node, (own, rows) in enumerate(by_node):
+            count = len(own)
             rates[node, :count], switching[node, count:, 0] = own, 1
             switching[node, :count, :count] = checked_transitions(f"background_transitions of node {node}", rows, count)
         return rates, switching

@@ -223,13 +223,12 @@ class MMPPAdmission(Model):
         return len(self.arrival_rates)
 
     def features(self) -> list[Feature]:
-        phase = [Feature("phase", len(self.arrival_rates) - 1, category=True)]
-        stale = [Feature(name, self.feedback_every - 1, unit=10) for name in ("report age", "admitted since")]
-        return [
-            Feature("queue", self.capacity, unit=10),
-            *phase * self.observe_phase,
-            *stale * (self.feedback_every > 1),
-        ]
+        features = [Feature("queue", self.capacity, unit=10)]
+        if self.observe_phase:
+            features.append(Feature("phase", len(self.arrival_rates) - 1, category=True))
+        if self.feedback_every > 1:
+            features += [Feature(name, self.feedback_every - 1, unit=10) for name in ("report age", "admitted since")]
+        return features
 
     def action_space(self) -> spaces.Space[Any]:
         return spaces.Discrete(2)

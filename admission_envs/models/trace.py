@@ -201,8 +201,9 @@ class TraceAdmission(Model):
             raise ValueError("band_edges must rise")
         if self.min_threshold > self.capacity:
             raise ValueError(f"min_threshold {self.min_threshold} exceeds capacity {self.capacity}")
-        for name in set(self.trace_options) - set(READER_OPTIONS):
-            raise ValueError(f"trace_options: {unknown('option', name, READER_OPTIONS)}")
+        for name in self.trace_options:
+            if name not in READER_OPTIONS:
+                raise ValueError(f"trace_options: {unknown('option', name, READER_OPTIONS)}")
         return self
 
     @cached_property

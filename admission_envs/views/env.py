@@ -28,9 +28,11 @@ class ModelEnv(gym.Env[Array, Any]):
         self.observation_space, self.action_space = engine.model.observation_space(), engine.model.action_space()
         self._path: ModelPath | None = None
         self._rewards = np.zeros(1)
-        # Converting a discrete action anew would take as long as the step itself.
-        choices = range(self.action_space.n) if isinstance(self.action_space, gym.spaces.Discrete) else ()
-        self._converted = {choice: engine.actions.convert(choice) for choice in choices[:1024]}
+        self._converted = engine.actions.ready_made()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        self._converted = self.engine.actions.ready_made()
 
     @property
     def path(self) -> ModelPath:
@@ -44,7 +46,7 @@ class ModelEnv(gym.Env[Array, Any]):
         return self._path.observation.copy(), {}
 
     def step(self, action: Any) -> Step:
-        engine, path = self.engine, self._path or self.path
+        engine, path = self.engine, self._path or self.path  # The property is slower, and only there to raise.
         row = self._converted.get(action) if type(action) in (int, np.int64) else None
         if row is None:
             row = engine.actions.convert(action)

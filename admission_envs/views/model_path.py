@@ -1,7 +1,7 @@
 """A model's sample paths, run by its compiled loops."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,14 +28,34 @@ class ModelPath(SamplePath):
         super().__init__(engine.policy_class.space)
         self.engine = engine
         rows, observations = engine.start([generator])
-        action = np.zeros(engine.actions.size, np.float32)
-        self.row, self.observation, self._action = map(_apart, (rows[0], observations[0], action))
+        self._hold(rows[0], observations[0])
 
-    def __copy__(self) -> "ModelPath":
+    def _hold(self, row: Array, observation: Array) -> None:
+        self.row, self.observation = _apart(row), _apart(observation)
+        self._action = _apart(np.zeros(self.engine.actions.size, np.float32))
+
+    def __copy__(self) -> Self:
         """A path that goes on from the same state, on its own."""
         twin = object.__new__(type(self))
-        twin.__dict__ = {name: np.copy(v) if isinstance(v, np.ndarray) else v for name, v in vars(self).items()}
+        vars(twin).update(vars(self))
+        twin._hold(self.row, self.observation)
         return twin
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"row": self.engine.layout.by_name(self.row[None])}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        engine = self.engine
+        self.space = engine.policy_class.space
+        self._hold(engine.restore(stored["row"])[0], engine.observations(1)[0])
+        if stored["observation"].shape == self.observation.shape:
+            self.observation[:] = stored["observation"]
+        else:  # No steps, and then a look at the state.
+            self._advance(self.space.check(engine.policy_class.start), 0, None)
 
     def state(self) -> Any:
         return self.engine.layout.unpack(self.row)

@@ -99,11 +99,13 @@ class ModelProblem(Problem):
 
 
 def _act(engine: Engine, theta: Floats, observation: ArrayLike) -> Any:
-    """The action for one observation, or the actions for the rows of a vector env's."""
+    """The action for one observation, or the actions for the rows of a vector env's. Pickled policies name it."""
     given, space = np.asarray(observation, np.float32), engine.observation_space
     # Kernels index θ by what they observe, so nothing outside the space may reach them.
     if given.ndim > 2 or given.shape[-1:] != space.shape or not ((given >= 0) & (given <= space.high)).all():
         raise ValueError(f"observation {brief(observation)} is outside the observation space {brief(space)}")
+    if len(theta) != len(engine.policy_class.space):
+        raise ValueError("this policy was pickled before its model's parameters changed; make it again from a θ")
     rows = np.array(given, order="C", ndmin=2)
     actions = np.zeros((len(rows), engine.actions.size), np.float32)
     engine.decide(engine.system, theta, rows, actions)

@@ -45,6 +45,13 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         self._generators: list[np.random.Generator] = []
         self._steps = 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"rows": self.engine.layout.by_name(self.rows)}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        self.rows = self.engine.restore(stored["rows"])
+
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:

@@ -42,6 +42,11 @@ class Rule(NamedTuple):
     mean_delay: Interval
     p99_delay: Interval
 
+    def facts(self) -> dict[str, Any]:
+        """As JSON values."""
+        fields = self._asdict().items()
+        return {name: value._asdict() if isinstance(value, Interval) else value for name, value in fields}
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -81,8 +86,8 @@ def tune(
         raise ValueError(
             f"each part needs {LEAST_ARRIVALS} arrivals, and this trace splits into {len(first)} and {len(rest)}"
         )
-    for name in {"trace", "trace_options", "random_start", "policy"} & set(settings):
-        raise ValueError(f"{name} is not a setting that tuning takes")
+    if reserved := {"trace", "trace_options", "random_start", "policy"} & set(settings):
+        raise ValueError(f"{min(reserved)} is not a setting that tuning takes")
 
     given = make_problem(ENV, trace=[0, 1], **settings).settings
     if (load := len(times) / times[-1] / given["service_rate"]) > 2:
@@ -125,7 +130,8 @@ def _band_edges(times: Floats, window: float, bands: int) -> list[float]:
     """Rates that part the arrivals into bands of equal size."""
     rate, rates = 0.0, []
     for decay in np.exp(-np.diff(times) / window).tolist():
-        rates.append(rate := (rate + 1 / window) * decay)
+        rate = (rate + 1 / window) * decay
+        rates.append(rate)
     edges = np.quantile(rates, np.arange(1, bands) / bands)
     return sorted({float(f"{edge:.3g}") for edge in edges if edge > 1e-9})
 

@@ -73,8 +73,8 @@ def _runs(suite: Suite, task: Task, method: Method, base: Spec, key: str) -> Ite
         if target in AGENTS:
             options = _agent_options(target, task.env, options)
         elif kind == "fixed":
-            for name in set(options) - {"theta"}:
-                raise ValueError(unknown("option", name, ["theta"]))
+            if strangers := set(options) - {"theta"}:
+                raise ValueError(unknown("option", min(strangers), ["theta"]))
             if options:
                 make_problem(task.env, policy=method.policy or base.policy, **base.settings).space.check(
                     options["theta"]

@@ -72,8 +72,8 @@ class Suite(Settings):
                     raise ValueError(f"{key}[{index}].name: {name!r} is taken; give each entry a name of its own")
         for index, method in enumerate(self.methods):
             for key, named in (("tasks", method.tasks or ()), ("task_options", method.task_options)):
-                for name in set(named) - set(tasks):
-                    raise ValueError(f"methods[{index}].{key}: {unknown('task', name, tasks)}")
+                if strangers := set(named) - set(tasks):
+                    raise ValueError(f"methods[{index}].{key}: {unknown('task', min(strangers), tasks)}")
         return self
 
 

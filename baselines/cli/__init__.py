@@ -33,7 +33,8 @@ class _Stderr(logging.Handler):
     """Looks up stderr for each message, since a progress bar redirects it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print("warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr)
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
 
 
 def main() -> None:

@@ -79,4 +79,7 @@ def reproduce(
         if not as_json:
             print(f"{published.citation}\n")
             print_tables(shown)
-    print_json(facts) if as_json else print(f"Tables and plots: {out}")
+    if as_json:
+        print_json(facts)
+    else:
+        print(f"Tables and plots: {out}")

@@ -96,8 +96,8 @@ def optimize(
     from baselines.rl.catalog import AGENTS
 
     problem, steps, given = _problem(env, policy, sets), whole("budget", budget), assignments("--option", options)
-    for name in {"problem", "env_id", "method", "budget", "seed", "settings", "progress"} & set(given):
-        raise ValueError(f"{name!r} is not an option of a method")
+    if reserved := {"problem", "env_id", "method", "budget", "seed", "settings", "progress"} & set(given):
+        raise ValueError(f"{min(reserved)!r} is not an option of a method")
     if save and method not in AGENTS:
         raise ValueError("--save is for RL agents; an optimizer's result is the θ that is printed")
     if save and not save.parent.is_dir():

@@ -116,10 +116,7 @@ def tune(
         result = tuning.tune(times, bands=bands, train_share=train_share, budget=budget, seed=seed, **settings)  # type: ignore[arg-type]
     write_atomically(out, json.dumps(result.policy(), indent=2) + "\n")
     if as_json:
-        rules = {
-            name: {field: getattr(each, "_asdict", lambda each=each: each)() for field, each in rule._asdict().items()}
-            for name, rule in result.rules.items()
-        }
+        rules = {name: rule.facts() for name, rule in result.rules.items()}
         return print_json({"rules": rules, "reason": result.reason, "policy": result.policy(), "out": str(out)})
 
     rules_shown = result.rules.values()

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from admission_envs import NoExactSolution, Problem, make_problem
+from admission_envs import NoExactSolution, ParameterSpace, Problem, make_problem
+from admission_envs.modelling import Solver
 from tests.cases import assert_agrees
 
 MMPP = "MMPPAdmission-v0"
@@ -91,3 +92,17 @@ def test_any_gymnasium_env_makes_a_problem(source):
 def test_a_third_party_problem_is_evaluated_across_episodes():
     problem = Problem.from_env("CartPole-v1", lambda theta, seen: int(theta @ seen > 0), gym.spaces.Box(-1, 1, (4,)))
     assert_agrees(problem.evaluate(problem.start, 320), -1)
+
+
+def test_a_subclass_that_names_its_solver_as_released_keeps_its_answers():
+    class Doubling(Solver):
+        def cost(self, theta):
+            return 2 * theta[0]
+
+    class Own(Problem):
+        policy = simulate = None
+
+        def _solver(self):
+            return Doubling()
+
+    assert Own(ParameterSpace([0], [9]), [1]).exact_cost([4]) == 8
