@@ -4,26 +4,26 @@ import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 # From each old module to those that now hold its names. Add to this table, and never remove from it.
 MOVED = {
-    "core.engine": ["compiler.engine"],
-    "core.env": ["views.env"],
+    **{f"core.{name}": [f"compiler.{name}"] for name in ("diagnosis", "engine", "fingerprint", "loops", "state")},
+    **{f"core.{name}": [f"views.{name}"] for name in ("env", "model_path", "model_problem", "preprocess")},
+    **{f"core.{name}": [f"views.{name}"] for name in ("recursion", "render", "vector_env")},
+    **{f"models.{name}": [f"models.parts.{name}"] for name in ("delays", "levels", "phases", "routes", "server")},
+    **{f"traffic.{name}": [f"logs.{name}"] for name in ("cells", "layout", "reader", "tables", "text", "values")},
     "core.env_problem": ["views.problem", "views.env_path"],
     "core.jit": ["core.kernels", "compiler.jit"],
-    "core.model_path": ["views.model_path"],
-    "core.model_problem": ["views.model_problem"],
-    "core.preprocess": ["views.preprocess"],
     "core.problem": ["views.problem", "views.estimate", "core.path", "core.solver"],
-    "core.vector_env": ["views.vector_env"],
     "models.abr_network_dynamics": ["models.parts.abr_nodes"],
-    "traffic.reader": ["logs.reader"],
+    "models.slots": ["models.parts.slots"],
+    "models.thresholds": ["models.parts.thresholds"],
+    "models.tuning": ["models.parts.tunable"],
 }
 
 
 class _Forwarder:
-    """An importer that answers for the old names, with modules that look each name up in its new home."""
+    """An importer that answers for the old names, with modules that hold what their new homes do."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         package, _, rest = name.partition(".")
@@ -36,15 +36,9 @@ class _Forwarder:
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
-        homes = [import_module(f"{__package__}.{home}") for home in module.__spec__.loader_state]
-
-        def look_up(name: str) -> Any:
-            for home in homes:
-                if hasattr(home, name):
-                    return getattr(home, name)
-            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-
-        vars(module)["__getattr__"] = look_up
+        for home in module.__spec__.loader_state:
+            names = vars(import_module(f"{__package__}.{home}"))
+            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
 
 
 def install() -> None:

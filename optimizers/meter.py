@@ -64,15 +64,15 @@ def iterate(
     """`admission_envs.views.recursion.iterate`, under the meter."""
     from admission_envs.views import recursion  # It imports numba, which listing the methods should not.
 
-    bare, meters = zip(*map(_opened, paths), strict=True)
-    steps = meters[0].admit(len(paths) * block * iterations)
+    bare, meter = _opened(paths)
+    steps = meter.admit(len(paths) * block * iterations)
     recursion.iterate(bare, update, memory, points, block, iterations)
-    meters[0].spent += steps
+    meter.spent += steps
 
 
-def _opened(path: MeteredPath) -> tuple[SamplePath, Meter]:
-    """The one way behind a path's meter. It is no method, since optimizers must not find it on what they hold."""
-    return path._path, path._meter  # noqa: SLF001
+def _opened(paths: Sequence[MeteredPath]) -> tuple[list[SamplePath], Meter]:
+    """The one way behind the paths' meter. It is no method, since optimizers must not find it on what they hold."""
+    return [path._path for path in paths], paths[0]._meter  # noqa: SLF001
 
 
 class MeteredProblem:

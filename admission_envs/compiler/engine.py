@@ -9,7 +9,7 @@ import numpy as np
 
 from admission_envs.compiler import loops
 from admission_envs.compiler.jit import compiled
-from admission_envs.compiler.restore import Stored, restore
+from admission_envs.compiler.restore import Stored, for_storing, restore
 from admission_envs.compiler.state import Layout
 from admission_envs.core.actions import Actions
 from admission_envs.core.arrays import Array
@@ -71,8 +71,11 @@ class Engine:
         self._start(self.system, rows, observations)
         return rows, observations
 
+    def for_storing(self, rows: Array) -> Stored:
+        return for_storing(self.model, self.layout, rows)
+
     def restore(self, stored: Stored) -> Array:
-        """Rows from what `layout.by_name` gave, perhaps in an earlier version of the model."""
+        """Rows from what `for_storing` gave, perhaps in an earlier version of the model."""
         return restore(self.model, self.layout, stored)
 
     def metrics(self, before: Array, after: Array, steps: int) -> dict[str, Any]:

@@ -1,27 +1,48 @@
-"""Bringing a pickled state back. Kernels trust a row blindly, so stored bytes never reach one as they are."""
+"""Bringing a pickled state back. Kernels trust a row blindly, so what was stored is checked first."""
+
+from typing import Any
 
 import numpy as np
 
 from admission_envs.compiler.state import Layout
 from admission_envs.core.arrays import Array
 from admission_envs.core.model import Model
+from admission_envs.core.settings import plain
 
-Stored = dict[str, Array] | Array
+Stored = dict[str, Any] | Array
+
+
+def for_storing(model: Model, layout: Layout, rows: Array) -> Stored:
+    return {"fields": layout.by_name(rows), "structure": plain(model.structure())}
 
 
 def restore(model: Model, layout: Layout, stored: Stored) -> Array:
     """New rows, filled from the stored fields by name. A field that is new keeps its value in `model.state()`."""
-    values = model.migrate(dict(stored) if isinstance(stored, dict) else _named(model, stored))
+    if isinstance(stored, dict):
+        values, same_structure = dict(stored["fields"]), stored["structure"] == plain(model.structure())
+    else:
+        values, same_structure = _named(model, stored), True
+    if not same_structure and type(model).migrate is Model.migrate:
+        raise _misfit(model, "its structure() has changed", "migrate()")
+    if not same_structure or _obstacle(layout, values):
+        values = model.migrate(values)
+    if obstacle := _obstacle(layout, values):
+        raise _misfit(model, obstacle, "migrate()")
     rows = layout.blank(len(values["streams"]))
     for name, value in values.items():
-        if name not in layout.names:
-            raise _misfit(model, f"it has no field {name!r} now", "migrate()")
-        place, value = layout.field(rows, name), np.asarray(value)
-        if value.shape != place.shape or not np.can_cast(value.dtype, place.dtype):
-            was, now = (f"{each.dtype} of shape {each.shape[1:]}" for each in (value, place))
-            raise _misfit(model, f"{name!r} was {was}, and is now {now}", "migrate()")
-        place[:] = value
+        layout.field(rows, name)[:] = value
     return rows
+
+
+def _obstacle(layout: Layout, values: dict[str, Array]) -> str | None:
+    """Why the values cannot be put into rows whole, if they cannot."""
+    for name, value in values.items():
+        if name not in layout.names:
+            return f"it has no field {name!r} now"
+        was, now = np.asarray(value), layout.dtype[name]
+        if was.shape[1:] != now.shape or not np.can_cast(was.dtype, now.base):
+            return f"{name!r} was {was.dtype} of shape {was.shape[1:]}, and is now {now.base} of shape {now.shape}"
+    return None
 
 
 def _named(model: Model, rows: Array) -> dict[str, Array]:

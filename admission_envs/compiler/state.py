@@ -60,7 +60,8 @@ class Layout:
         if rows.dtype != np.uint8 or rows.shape[1:] != (self.dtype.itemsize,):
             return False
         headers = rows.view(np.int64)[:, : len(self._header)]
-        return bool(((headers == self._header) | (self._header == _SCALAR)).all())
+        of_arrays = self._header != _SCALAR
+        return bool((headers[:, of_arrays] == self._header[of_arrays]).all())
 
     def blank(self, lanes: int) -> Array:
         """Rows that each hold the template."""

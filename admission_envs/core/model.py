@@ -101,7 +101,7 @@ class Model(Settings):
     def migrate(self, stored: dict[str, Array]) -> dict[str, Array]:
         """A pickled state's fields, each with a row for every lane, as today's state names and shapes them.
 
-        Fields may be added or reordered without it. Override it when one is renamed, removed or reshaped.
+        Only a state that does not fit comes here: a field was renamed, removed or reshaped, or `structure` changed.
         """
         return stored
 

@@ -51,12 +51,17 @@ class Settings(BaseModel):
         return plain(given)
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A setting that is newer than the pickle takes its default."""
+        """A setting that is newer than the pickle takes its default, and one that is now unknown is refused."""
+        cls, stored = type(self), state["__dict__"]
+        cached = {name: value for name, value in stored.items() if name not in cls.model_fields and hasattr(cls, name)}
+        given = {name: value for name, value in stored.items() if name not in cached}
+        if given.keys() != cls.model_fields.keys():
+            try:
+                settings = vars(cls.checked(given))
+            except ValueError as error:
+                raise ValueError(f"the stored settings no longer fit {cls.__name__}: {error}") from None
+            state = state | {"__dict__": settings | cached}
         super().__setstate__(state)
-        known, stored = type(self).model_fields, vars(self)
-        if not known.keys() <= stored.keys():
-            complete = self.checked({name: stored[name] for name in known if name in stored})
-            stored.update(vars(complete) | stored)
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Self:

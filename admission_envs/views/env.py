@@ -17,6 +17,13 @@ from admission_envs.views.model_path import ModelPath
 Step = tuple[Array, float, bool, bool, dict[str, Any]]
 
 
+def keep_equal_spaces(env: object, stored: dict[str, Any]) -> None:
+    """A stored space that still holds is kept, since its sampler has a state."""
+    for name, space in stored.items():
+        if isinstance(space, gym.Space) and space == getattr(env, name):
+            setattr(env, name, space)
+
+
 class ModelEnv(gym.Env[Array, Any]):
     """A continuing task whose reward is minus the cost of each decision."""
 
@@ -25,14 +32,21 @@ class ModelEnv(gym.Env[Array, Any]):
     def __init__(self, engine: Engine, render_mode: str | None = None) -> None:
         self.engine, self.render_mode = engine, render.checked_mode(render_mode)
         self.metadata = dict(self.metadata)  # Gymnasium's vector envs write into it.
-        self.observation_space, self.action_space = engine.model.observation_space(), engine.model.action_space()
         self._path: ModelPath | None = None
         self._rewards = np.zeros(1)
-        self._converted = engine.actions.ready_made()
+        self._follow_model()
+
+    def _follow_model(self) -> None:
+        self.observation_space, self.action_space = self.engine.model.observation_space(), self._action_space()
+        self._converted = self.engine.actions.ready_made()
+
+    def _action_space(self) -> gym.spaces.Space[Any]:
+        return self.engine.model.action_space()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
-        self._converted = self.engine.actions.ready_made()
+        self._follow_model()
+        keep_equal_spaces(self, stored)
 
     @property
     def path(self) -> ModelPath:
@@ -77,15 +91,20 @@ class PolicyEnv(ModelEnv):
     """
 
     def __init__(self, engine: Engine, policy_steps: int, render_mode: str | None = None) -> None:
-        super().__init__(engine, render_mode)
         self.policy_steps = whole("policy_steps", policy_steps)
-        self.space = space = engine.policy_class.space
-        if not len(space):
+        if not len(engine.policy_class.space):
             raise ValueError(f"control='policy' needs parameters, and {engine.policy_name!r} has none")
-        self.action_space = (
-            gym.spaces.MultiDiscrete(space.high.astype(int) + 1) if space.integer else unit_box(len(space))
-        )
+        super().__init__(engine, render_mode)
+
+    def _follow_model(self) -> None:
+        self.space = self.engine.policy_class.space
+        super()._follow_model()
         self._actions = Actions(self.action_space)
+
+    def _action_space(self) -> gym.spaces.Space[Any]:
+        if self.space.integer:
+            return gym.spaces.MultiDiscrete(self.space.high.astype(int) + 1)
+        return unit_box(len(self.space))
 
     def action_for(self, theta: ArrayLike) -> Array:
         point = self.space.check(theta)

@@ -45,16 +45,16 @@ class ModelPath(SamplePath):
         return self.__copy__()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"row": self.engine.layout.by_name(self.row[None])}
+        return vars(self) | {"row": self.engine.for_storing(self.row[None])}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
         engine = self.engine
         self.space = engine.policy_class.space
-        self._hold(engine.restore(stored["row"])[0], engine.observations(1)[0])
-        if stored["observation"].shape == self.observation.shape:
-            self.observation[:] = stored["observation"]
-        else:  # No steps, and then a look at the state.
+        self._hold(engine.restore(stored["row"])[0], stored["observation"])
+        if self.observation.shape != engine.observation_space.shape:
+            # The model's features have changed. A run of no steps fills in the new ones.
+            self._hold(self.row, np.zeros(engine.observation_space.shape, np.float32))
             self._advance(self.space.check(engine.policy_class.start), 0, None)
 
     def state(self) -> Any:

@@ -29,7 +29,8 @@ class FeatureScaler:
         source, centre, gain, category = zip(*columns, strict=True)
         self._source, self._category = np.array(source), np.array(category)
         self._centre, self._gain = np.array(centre, np.float32), np.array(gain, np.float32)
-        reach = math.ceil(max(1, abs(self(np.array([[0, each.high] for each in features]).T)).max()))
+        extremes = self(np.array([[0] * len(features), [each.high for each in features]]))
+        reach = math.ceil(max(1, abs(extremes).max()))
         self.space = gym.spaces.Box(-reach, reach, (len(columns),), np.float32)
 
     def __call__(self, observations: Array) -> Array:

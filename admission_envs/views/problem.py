@@ -37,8 +37,8 @@ class Problem(ABC):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "_solver" in vars(cls):  # The name that `exact_solver` was released under.
-            cls.exact_solver = vars(cls)["_solver"]  # type: ignore[method-assign]
+        if released := getattr(cls, "_solver", None):  # The name that `exact_solver` was released under.
+            cls.exact_solver = released  # type: ignore[method-assign]
 
     def __init__(self, space: ParameterSpace, start: ArrayLike) -> None:
         self.space = space

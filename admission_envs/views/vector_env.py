@@ -12,6 +12,7 @@ from admission_envs.compiler.engine import Engine
 from admission_envs.core.arrays import Array
 from admission_envs.core.errors import checked_seed, whole
 from admission_envs.views import render
+from admission_envs.views.env import keep_equal_spaces
 
 MAX_LANES = 2**20
 
@@ -38,19 +39,24 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = render.METADATA | {"autoreset_mode": self.autoreset_mode}
         self.rows = engine.layout.blank(self.num_envs)
-        self.single_observation_space = engine.model.observation_space()
-        self.single_action_space = engine.model.action_space()
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._follow_model()
         self._generators: list[np.random.Generator] = []
         self._steps = 0
 
+    def _follow_model(self) -> None:
+        self.single_observation_space = self.engine.model.observation_space()
+        self.single_action_space = self.engine.model.action_space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"rows": self.engine.layout.by_name(self.rows)}
+        return vars(self) | {"rows": self.engine.for_storing(self.rows)}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
         self.rows = self.engine.restore(stored["rows"])
+        self._follow_model()
+        keep_equal_spaces(self, stored)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None

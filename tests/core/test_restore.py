@@ -97,7 +97,8 @@ each_kind = pytest.mark.parametrize("kind", ["path", "env", "vector env"])
 def test_a_state_is_carried_over_by_name(edit, kind, changes):
     stored, future = stored_with_its_future(kind)
     edit(changes)
-    assert next_costs(pickle.loads(stored)) == future
+    loaded = pickle.loads(stored)
+    assert next_costs(pickle.loads(pickle.dumps(loaded))) == future  # Nothing is migrated twice.
 
 
 @each_kind
@@ -124,6 +125,11 @@ def test_bare_bytes_of_the_right_size_with_a_wrong_header_are_refused(edit, monk
         (RENAMED, "no field 'tokens'"),
         ({"streams(1)": "streams(2)"}, r"'streams' was uint64 of shape \(1,\)"),
         ({"    tokens: float": "    tokens: int"}, "'tokens' was float64"),
+        (
+            {"    refill: float = Field": "    rate: float = Field"},
+            "fit TokenBucket: unknown setting 'refill'",
+        ),
+        ({METHODS: "    def structure(self):\n        return 2\n\n" + METHODS}, r"structure\(\) has changed"),
     ],
 )
 def test_a_state_that_would_lose_something_is_refused(edit, changes, words):
@@ -136,6 +142,7 @@ def test_a_state_that_would_lose_something_is_refused(edit, changes, words):
 def test_new_settings_features_and_parameters(edit):
     stored, _ = stored_with_its_future("path")
     policy = pickle.dumps(make_problem(ID).policy([2]))
+    envs = [pickle.dumps(env.unwrapped) for env in (gym.make(ID, control="policy"), gym.make_vec(ID, 3))]
     edit(
         {
             "    policy_names =": "    spare: float = 4\n    policy_names =",
@@ -144,7 +151,8 @@ def test_new_settings_features_and_parameters(edit):
             '[0], [self.size], names=["tokens kept back"]), start=[0]': "[0, 0], [9, 9]), start=[0, 0]",
         }
     )
-    path = pickle.loads(stored)
+    path, tuner, lanes = map(pickle.loads, [stored, *envs])
+    assert (tuner.action_space.shape, lanes.observation_space.shape) == ((2,), (3, 3))
     assert path.observation.tolist() == [np.float32(path.state().tokens), path.state().urgent, 3]
     with pytest.raises(ValueError, match="length 2"):
         path.run([2], 1)
