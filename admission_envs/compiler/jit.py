@@ -38,16 +38,36 @@ def _compile(function: Any, signature: tuple[Any, ...], key: str, cache: bool) -
     named = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     named.__qualname__ = f"{function.__name__}_{key}"
     try:
-        dispatcher = numba.njit(cache=cache, nogil=True, **OPTIONS)(named)
-    except RuntimeError:  # No cache folder is writable.
-        dispatcher = numba.njit(nogil=True, **OPTIONS)(named)
+        return _through_cache(named, signature) if cache else _afresh(named, signature)
+    except NumbaError as error:
+        raise ValueError(f"a kernel does not compile: {diagnosis(function, str(error))}") from error
+
+
+def _afresh(function: FunctionType, signature: tuple[Any, ...]) -> Any:
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
+    dispatcher.compile(signature)
+    return dispatcher
+
+
+def _through_cache(function: FunctionType, signature: tuple[Any, ...]) -> Any:
+    """The cache only saves time, so no fault in it is an error: a damaged file, a full disk, or no folder at all."""
+    try:
+        dispatcher = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+    except (RuntimeError, OSError):
+        return _afresh(function, signature)
     # Before it reads its cache numba loads its whole compiler, scipy.linalg included, which doubles the start-up.
     # Cached code needs only the runtime. These names are private, so any trouble falls back on the usual way.
     with contextlib.suppress(Exception), global_compiler_lock:
         rtsys.initialize(dispatcher.targetctx)
         dispatcher.add_overload(dispatcher._cache._load_overload(signature, dispatcher.targetctx))
-    try:
-        dispatcher.compile(signature)
-    except NumbaError as error:
-        raise ValueError(f"a kernel does not compile: {diagnosis(function, str(error))}") from error
-    return dispatcher
+    for _ in range(2):
+        try:
+            dispatcher.compile(signature)
+        except NumbaError:
+            raise
+        except Exception:
+            with contextlib.suppress(Exception):
+                dispatcher._cache.flush()  # The next attempt then writes the files anew.
+        if dispatcher.signatures:  # It has been compiled, even if it could not be saved.
+            return dispatcher
+    return _afresh(function, signature)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from admission_envs.compiler.jit import compiled
 
@@ -63,3 +64,28 @@ def test_tables_that_print_alike_are_told_apart():
         return compiled(read, 0)
 
     assert [reader(np.where(np.arange(2000) == 1000, value, 0.0))(1000) for value in (1, 2)] == [1, 2]
+
+
+def test_a_constant_deep_in_a_package_is_noticed(tmp_path):
+    (tmp_path / "package").mkdir()
+    (tmp_path / "outer.py").write_text("import package.module\ndef outer(x):\n    return x + package.module.NAME\n")
+    for value in (10, 20):
+        (tmp_path / "package" / "module.py").write_text(f"NAME = {value}")
+        assert run(tmp_path)[0] == f"{value + 1}.0"
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_an_emptied_cache_file_is_written_anew(tmp_path, suffix):
+    write(tmp_path, 2, 10)
+    run(tmp_path)
+    (damaged,) = (tmp_path / "__pycache__").glob(f"*.{suffix}")
+    damaged.write_bytes(b"")
+    assert run(tmp_path) == ["12.0", "True"]
+    assert run(tmp_path) == ["12.0", "False"]
+
+
+def test_it_works_where_the_disk_is_full(tmp_path):
+    write(tmp_path, 2, 10)
+    no_room = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))\n"
+    assert run(tmp_path, no_room + PROGRAM)[0] == "12.0"
+    assert not list(tmp_path.glob("__pycache__/*.nbc"))
