@@ -135,30 +135,34 @@ class _Optuna:
 
 class _Nevergrad:
     def __init__(self, origin: Floats, algorithm: str, evaluations: int, rng: np.random.Generator) -> None:
-        library, self.rng = _library("nevergrad"), rng
-        with self._own_randomness():
+        with _standing_in(np.random.default_rng(0)):  # It draws as it is imported, too.
+            library, self.rng = _library("nevergrad"), rng
+        with _standing_in(rng):
             parameters = library.p.Array(init=origin, lower=0, upper=1)
             self.optimizer = library.optimizers.registry[algorithm](parameters, budget=max(evaluations, 1))
 
     def ask(self) -> list[Floats]:
-        with self._own_randomness():
+        with _standing_in(self.rng):
             self.candidate = self.optimizer.ask()
         return [self.candidate.value]
 
     def tell(self, costs: list[float]) -> None:
-        with self._own_randomness():
+        with _standing_in(self.rng):
             self.optimizer.tell(self.candidate, costs[0])
             self.best = self.optimizer.recommend().value
 
     def recommend(self) -> Floats:
         return self.best
 
-    @contextlib.contextmanager
-    def _own_randomness(self) -> Iterator[None]:
-        """nevergrad draws from numpy's global generator even when given its own, so ours stands in for it."""
-        theirs = mtrand.get_bit_generator()
-        mtrand.set_bit_generator(self.rng.bit_generator)
-        try:
-            yield
-        finally:
-            mtrand.set_bit_generator(theirs)
+
+@contextlib.contextmanager
+def _standing_in(rng: np.random.Generator) -> Iterator[None]:
+    """nevergrad draws from numpy's global generator even when given its own, so ours stands in for it."""
+    # The state includes a normal that was drawn ahead, which a change of bit generator throws away.
+    theirs, state = mtrand.get_bit_generator(), mtrand.get_state(legacy=False)
+    mtrand.set_bit_generator(rng.bit_generator)
+    try:
+        yield
+    finally:
+        mtrand.set_bit_generator(theirs)
+        mtrand.set_state(state)

@@ -1,6 +1,7 @@
 import copy
 import math
 import random
+import subprocess
 import sys
 
 import numpy as np
@@ -225,3 +226,15 @@ def test_a_plug_in_that_fails_to_import_breaks_nothing_else(tmp_path, monkeypatc
         with pytest.raises(OptimizerError, match=f"'{name}' failed to import: RuntimeError: no licence"):
             minimize(flat(), name)
     assert minimize(flat(), "auto", 1000).steps > 0
+
+
+def test_nevergrad_leaves_numpys_next_normal_alone():
+    program = f"""
+import numpy as np, admission_envs, optimizers
+np.random.seed(0)
+np.random.randn()  # Normals are drawn in pairs, and the second is kept.
+optimizers.minimize(admission_envs.make_problem({MMPP!r}), "nevergrad", 2000)
+print(*np.random.randn(3))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert list(map(float, printed.split())) == np.random.RandomState(0).randn(4)[1:].tolist()
