@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bounds speed docs install
+.PHONY: demo test lint bounds speed intervals docs install
 
 demo: $(INSTALLED)  ## SPSA against RL, scored against the exact optimum
 	$(BIN)/admission bench quick --out results/quick
@@ -21,6 +21,9 @@ bounds: $(INSTALLED)  ## The kernels' tests, with numba's bounds checks on
 
 speed: $(INSTALLED)  ## Ratios to other simulators; run it on an idle machine
 	$(BIN)/python -m tests.speed
+
+intervals: $(INSTALLED)  ## How often simulated scores cover the exact cost
+	$(BIN)/python -m tests.intervals
 
 docs: $(INSTALLED)  ## The environments' pages, from their docstrings
 	$(BIN)/python docs/generate.py

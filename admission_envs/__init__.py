@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from admission_envs import moved
-from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.errors import NoExactSolution, ShortRunWarning
 from admission_envs.core.path import SamplePath, Sensitivity
 from admission_envs.core.space import ParameterSpace
 from admission_envs.registry import env_ids, make_problem, register
@@ -25,6 +25,7 @@ __all__ = [
     "Problem",
     "SamplePath",
     "Sensitivity",
+    "ShortRunWarning",
     "env_ids",
     "fit_mmpp",
     "make_problem",

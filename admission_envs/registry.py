@@ -50,6 +50,13 @@ def model_class(env_id: str) -> type["Model"]:
     return resolve_name(_entries[_known(env_id)].model)
 
 
+def modules_of(env_id: str) -> list[str]:
+    """The modules that are imported to make the environment and its solver."""
+    names = [f"{env_id.rpartition(':')[0]}:", *_entries[_known(env_id)]]
+    modules = [name.partition(":")[0] if ":" in name else name.rpartition(".")[0] for name in names if name]
+    return list(filter(None, modules))
+
+
 def make_problem(env_id: str, /, *, policy: str | None = None, **settings: Any) -> "ModelProblem":
     """The Problem of tuning one of an environment's policy classes, under the settings that `gym.make` takes."""
     from admission_envs.views.model_problem import ModelProblem

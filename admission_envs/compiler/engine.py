@@ -9,18 +9,20 @@ import numpy as np
 
 from admission_envs.compiler import loops
 from admission_envs.compiler.jit import compiled
+from admission_envs.compiler.recall import new_recall
 from admission_envs.compiler.restore import Stored, for_storing, restore
 from admission_envs.compiler.state import Layout
 from admission_envs.core.actions import Actions
 from admission_envs.core.arrays import Array
 from admission_envs.core.kernels import Kernel, kernel
 from admission_envs.core.model import Model, PolicyClass
+from admission_envs.core.pace import Pace
 
 NO_COSTS = np.empty(0)
 
 
 class Engine:
-    """Holds nothing that changes: states live in `rows`, which the views own. Loops compile at first use."""
+    """Holds no state: states live in `rows`, which the views own. Loops compile at first use."""
 
     def __init__(self, model: Model, policy: str | None = None) -> None:
         self.model, self.policy_name = model, model.policy_name(policy)
@@ -33,6 +35,7 @@ class Engine:
         self.layout = Layout(model.state())
         self.observation_space = model.observation_space()
         self.actions = Actions(model.action_space())
+        self.pace = Pace()
         self._kind = self.layout.numba_type
         self._iterators: dict[Kernel, Kernel] = {}
 
@@ -103,14 +106,21 @@ class Engine:
 
     @cached_property
     def roll(self) -> Kernel:
-        return compiled(loops.rolling(*self._policy_kernels()), *self._path_examples(), NO_COSTS)
+        return compiled(loops.rolling(*self._policy_kernels()), *self._path_examples(), NO_COSTS, 0.0)
 
     @cached_property
     def probe(self) -> Kernel:
         probe = self.policy_class.probe
         assert probe is not None
         memory = probe.memory(self.model.state, np.array(self.policy_class.start, float), 1)
-        return compiled(loops.probing(*self._policy_kernels(), probe.watch), *self._path_examples(), memory, True)
+        loop = loops.probing(*self._policy_kernels(), probe.watch)
+        return compiled(loop, *self._path_examples(), memory, True, 0.0)
+
+    @cached_property
+    def follow(self) -> Kernel:
+        loop, table = loops.recalling(self._kind, self.model.step, self.model.observe), self.observations(1)
+        recall = new_recall(table, self.actions.size)
+        return compiled(loop, self.system, self.layout.blank(1), table, table, recall, 0, recall.counts, NO_COSTS)
 
     def iterator(self, update: Kernel, *arguments: Any) -> Kernel:
         """The loop that alternates paths with `update`, for arguments like these."""

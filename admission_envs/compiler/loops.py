@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from admission_envs.compiler.recall import EMPTY, Recall, find, note, repeat
 from admission_envs.compiler.state import load, store
-from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.arrays import Array, Floats, Ints
 from admission_envs.core.kernels import Kernel
 
 
@@ -53,11 +54,17 @@ def acting(act: Kernel) -> Kernel:
 
 def rolling(kind: Any, step: Kernel, observe: Kernel, act: Kernel) -> Kernel:
     def roll(
-        system: Any, row: Array, theta: Floats, steps: int, observation: Array, action: Array, costs: Floats
+        system: Any,
+        row: Array,
+        theta: Floats,
+        steps: int,
+        observation: Array,
+        action: Array,
+        costs: Floats,
+        total: float,
     ) -> float:
-        """Follow the policy and return the total cost. The first costs also go into `costs`."""
+        """Follow the policy and add its costs to `total`. The first costs also go into `costs`."""
         state = load(kind, row)
-        total = 0.0
         for index in range(steps):
             observe(system, state, observation)
             act(system, theta, observation, action)
@@ -74,20 +81,28 @@ def rolling(kind: Any, step: Kernel, observe: Kernel, act: Kernel) -> Kernel:
 
 def probing(kind: Any, step: Kernel, observe: Kernel, act: Kernel, watch: Kernel) -> Kernel:
     def probe(
-        system: Any, row: Array, theta: Floats, steps: int, observation: Array, action: Array, memory: Any, cycle: bool
-    ) -> tuple[float, int]:
-        """Follow the policy under a probe's watch; if `cycle`, stop at the first regeneration."""
+        system: Any,
+        row: Array,
+        theta: Floats,
+        steps: int,
+        observation: Array,
+        action: Array,
+        memory: Any,
+        cycle: bool,
+        total: float,
+    ) -> tuple[float, int, bool]:
+        """Follow the policy under a probe's watch; if `cycle`, stop at the first regeneration, and say so."""
         state = load(kind, row)
-        total, done = 0.0, 0
-        while done < steps:
+        done, stopped = 0, False
+        while done < steps and not stopped:
             observe(system, state, observation)
             act(system, theta, observation, action)
             total += step(system, state, action)
             done += 1
-            if watch(system, state, theta, memory) and cycle:
-                break
+            stopped = watch(system, state, theta, memory) and cycle
+        observe(system, state, observation)
         store(state, row)
-        return total, done
+        return total, done, stopped
 
     return probe
 
@@ -102,17 +117,52 @@ def iterating(roll: Kernel, update: Kernel) -> Kernel:
         points: Floats,
         costs: Floats,
         memory: Any,
-        iterations: int,
+        first: int,
+        last: int,
     ) -> None:
         """Run a block on each path, let `update` choose the next points, and repeat."""
         low, high, integer = box
-        for iteration in range(iterations):
+        for iteration in range(first, last):
             for lane in range(len(rows)):
                 theta = points[lane]
                 for at in range(len(theta)):  # Whatever `update` wrote, NaN included, only a feasible θ is run.
                     value = np.rint(theta[at]) if integer else theta[at]
                     theta[at] = min(value, high[at]) if value > low[at] else low[at]
-                roll(system, rows[lane], theta, costs.shape[1], observations[lane], action, costs[lane])
+                roll(system, rows[lane], theta, costs.shape[1], observations[lane], action, costs[lane], 0.0)
             update(memory, iteration, costs, points)
 
     return iterate
+
+
+def recalling(kind: Any, step: Kernel, observe: Kernel) -> Kernel:
+    def follow(
+        system: Any,
+        rows: Array,
+        observations: Array,
+        actions: Array,
+        recall: Recall,
+        reach: int,
+        left: Ints,
+        totals: Floats,
+    ) -> None:
+        """In each lane with steps `left`, take the action, and then up to `reach` more that can be recalled."""
+        for lane in range(len(rows)):
+            if left[lane] == 0:
+                continue
+            note(recall, lane, actions[lane])
+            state, total, done = load(kind, rows[lane]), totals[lane], 0
+            while True:
+                total += step(system, state, actions[lane])
+                observe(system, state, observations[lane])
+                done += 1
+                if done == left[lane] or done > reach:
+                    break
+                slot = find(recall, lane)
+                if recall.keys[slot, 0] == EMPTY:
+                    break
+                repeat(recall, slot, actions[lane])
+            store(state, rows[lane])
+            totals[lane] = total
+            left[lane] -= done
+
+    return follow

@@ -12,6 +12,10 @@ class NoExactSolution(Exception):
     """The problem has no exact solution that can be computed. The message says why."""
 
 
+class ShortRunWarning(UserWarning):
+    """A simulation ended before its estimate could be trusted. The message says why."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
     """The message for a name that is not among `choices`."""
     choices = list(choices)

@@ -98,6 +98,10 @@ class Model(Settings):
         """What a state depends on, beyond its own shape and the spaces. It cannot change on a running path."""
         return None
 
+    def events_a_step(self) -> float:
+        """Roughly how many arrivals, services and the like a step simulates. It limits how long an estimate may run."""
+        return 1
+
     def migrate(self, stored: dict[str, Array]) -> dict[str, Array]:
         """A pickled state's fields, each with a row for every lane, as today's state names and shapes them.
 

@@ -24,3 +24,7 @@ class Solver:
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
         """`policy` maps rows of observations to rows of checked actions."""
         raise NoExactSolution(f"no exact cost for an arbitrary policy: {self.reason}")
+
+    def random_policy_cost(self, policy: Callable[[Array], Floats]) -> float:
+        """`policy` maps rows of observations to rows of the probability of each action."""
+        raise NoExactSolution(f"no exact cost for a random policy: {self.reason}")

@@ -68,13 +68,23 @@ class CircuitSolver(Solver):
         raise NoExactSolution(UNSETTLED)
 
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
-        fits, states = self._successors(MAX_DECISION_STATES) >= 0, self._states
-        free, admit = self.capacities - states @ self.matrix.T, np.zeros_like(fits)
-        for circuit, route in enumerate(self.matrix.T):
-            room = free[:, route > 0].min(axis=1)
-            seen = np.column_stack([np.full(len(states), circuit), states[:, circuit], room, states])
-            admit[:, circuit] = policy(seen)[:, 0] > 0
-        return self._evaluate(admit & fits)[0]
+        return self._cost_of(lambda observations: policy(observations)[:, 0] > 0)
+
+    def random_policy_cost(self, policy: Callable[[Array], Floats]) -> float:
+        return self._cost_of(lambda observations: policy(observations)[:, 1])
+
+    def _cost_of(self, chance_to_admit: Callable[[Array], Array]) -> float:
+        fits = self._successors(MAX_DECISION_STATES) >= 0
+        parts = np.array_split(self._states, 1 + fits.size * len(self.loads) // 10**7)  # To bound the memory.
+        admit = np.concatenate([chance_to_admit(self._observations(part)) for part in parts])
+        return self._evaluate(admit.reshape(fits.shape) * fits)[0]
+
+    def _observations(self, states: Array) -> Array:
+        """A row for each state and the circuit of the call that finds it."""
+        circuits, free = len(self.loads), self.capacities - states @ self.matrix.T
+        room = np.column_stack([free[:, route > 0].min(axis=1) for route in self.matrix.T])
+        own = np.tile(np.arange(circuits), len(states)), states.ravel(), room.ravel()
+        return np.column_stack([*own, states.repeat(circuits, axis=0)])
 
     @cached_property
     def _states(self) -> Array:
@@ -134,7 +144,7 @@ class CircuitSolver(Solver):
         above = self._next[state, circuit]
         rates = np.append(admit[state, circuit] * self.loads[circuit], self._states[above, circuit])
         moves = sparse.csr_array((rates, (np.append(state, above), np.append(above, state))), shape=(size, size))
-        costs = ~admit @ self.prices
+        costs = (1 - admit) @ self.prices
         if size <= 2000:
             cost, bias = average_cost(moves.toarray(), costs)
         else:

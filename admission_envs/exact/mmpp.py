@@ -24,7 +24,7 @@ def solver(model: MMPPAdmission, policy: str) -> Solver:
 
 
 class MMPPSolver(Solver):
-    """A policy is a table `admit[level, phase]` that stops at a level where it refuses in every phase."""
+    """A policy is a table of the chance to `admit[level, phase]`. It stops at a level where all are 0."""
 
     def __init__(self, model: MMPPAdmission, policy: str) -> None:
         super().__init__()
@@ -49,12 +49,18 @@ class MMPPSolver(Solver):
         return self._best_table(0)[0]
 
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
+        return self._cost_of(lambda observations: policy(observations) > 0)
+
+    def random_policy_cost(self, policy: Callable[[Array], Floats]) -> float:
+        return self._cost_of(lambda observations: policy(observations)[:, 1])
+
+    def _cost_of(self, chance_to_admit: Callable[[Array], Array]) -> float:
         top = 0
         while True:
             top = min(max(512, 4 * top), self.model.capacity)
             level, phase = self._grid(top)
             observations = np.column_stack([level.ravel(), phase.ravel()])[:, : 1 + self.model.observe_phase]
-            admit = (policy(observations).reshape(level.shape) > 0) & (level < self.model.capacity)
+            admit = chance_to_admit(observations).reshape(level.shape) * (level < self.model.capacity)
             closed = ~admit.any(axis=1)
             if closed.any():
                 return self._evaluate(admit[: closed.argmax() + 1])[0]
@@ -70,7 +76,7 @@ class MMPPSolver(Solver):
         if levels > 1:
             up, down = (admit * self.rates)[:-1].ravel(), np.full((levels - 1) * phases, self.model.service_rate)
             moves = moves + sparse.diags_array([up, down], offsets=[phases, -phases])
-        per_arrival = np.where(admit, np.arange(levels)[:, None], self.refusal)
+        per_arrival = admit * np.arange(levels)[:, None] + (1 - admit) * self.refusal
         per_time, bias = average_cost(moves, (per_arrival * self.rates).ravel())
         return max(per_time, 0) / self.mean_rate, bias.reshape(admit.shape)
 

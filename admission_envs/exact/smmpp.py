@@ -58,17 +58,28 @@ class SMMPPSolver(Solver):
         return self._best_levels()[0]
 
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
+        return self._evaluate(policy(self._observations()).reshape(len(self.offered), -1))[0]
+
+    def random_policy_cost(self, policy: Callable[[Array], Floats]) -> float:
+        chances = policy(self._observations()).reshape(len(self.offered), len(self.queues), -1)
+        return self._evaluate_open(1 - chances.cumsum(axis=2)[..., :-1])[0]
+
+    def _observations(self) -> Array:
         phase, queue = np.indices((len(self.offered), len(self.queues)))
-        return self._evaluate(policy(np.column_stack([queue.ravel(), phase.ravel()])).reshape(phase.shape))[0]
+        return np.column_stack([queue.ravel(), phase.ravel()])
 
     def _evaluate(self, levels: Array) -> tuple[float, Floats]:
-        taken = np.where(self.places < levels[..., None], self.by_either, self.by_priority)
+        return self._evaluate_open(self.places < levels[..., None])
+
+    def _evaluate_open(self, is_open: Array) -> tuple[float, Floats]:
+        """`is_open[phase, queue, place]` is the chance that best-effort packets may take the place."""
+        taken, shape = is_open * self.by_either + (1 - is_open) * self.by_priority, is_open.shape[:2]
         refusal = self.model.rejection_cost
         costs = (taken * self.is_new) @ (self.places - refusal) + refusal * self.offered[:, None]
         next_queue = -np.diff(taken, prepend=1, append=0) @ self.service
-        moves = np.einsum("pqr,ps->pqsr", next_queue, self.switching).reshape(levels.size, levels.size)
+        moves = np.einsum("pqr,ps->pqsr", next_queue, self.switching).reshape(costs.size, costs.size)
         mean, bias = average_cost(moves, costs.ravel())
-        return max(mean, 0) / (stationary(self.switching) @ self.offered), bias.reshape(levels.shape)
+        return max(mean, 0) / (stationary(self.switching) @ self.offered), bias.reshape(shape)
 
     def _best_levels(self) -> tuple[float, Array, Floats]:
         """Policy iteration. Also gives, for each phase, the first place that is not worth filling."""

@@ -267,6 +267,9 @@ class ABRFlowControl(RateControl):
     def structure(self) -> object:
         return len(self.background_rates), self.periods_a_step
 
+    def events_a_step(self) -> float:
+        return self.feedback_period * (self._peak_rate + self.service_rate) + self.periods_a_step * len(self.delays())
+
     def features(self) -> list[Feature]:
         rate = self.service_rate
         commands = [Feature(f"rate {age + 1} ago", self.max_rate, rate, rate) for age in range(self._in_flight)]

@@ -287,6 +287,9 @@ class ABRNetwork(RateControl):
             self._link_lags().tolist(),
         )
 
+    def events_a_step(self) -> float:
+        return 2 * self.feedback_period * self._peak_rates().sum() + 2 * self._periods_a_step * len(self._hops())
+
     def features(self) -> list[Feature]:
         targets, rates, features = self._by_node("targets"), self._by_node("service_rates"), list[list[Feature]]()
         for source, node, *_ in self._hops():

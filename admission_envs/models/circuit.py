@@ -214,6 +214,9 @@ class CircuitAdmission(Model):
     def structure(self) -> object:
         return self.routes, self.capacities().tolist()
 
+    def events_a_step(self) -> float:
+        return 2 + self.matrix().shape[1] / 2
+
     def features(self) -> list[Feature]:
         most = network.along_routes(self.matrix(), self.capacities())
         return [

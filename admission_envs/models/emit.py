@@ -178,6 +178,9 @@ class EMITAdmission(Model):
     def state(self) -> State:
         return State(streams(3))
 
+    def events_a_step(self) -> float:
+        return 2
+
     def features(self) -> list[Feature]:
         return [Feature("backlog", MAX_QUEUE, unit=2, centre=2)]
 

@@ -164,6 +164,9 @@ class FeedbackQueues(Model):
     def state(self) -> State:
         return State(streams(4), np.zeros(2, np.int64), np.zeros(2), np.zeros(2))
 
+    def events_a_step(self) -> float:
+        return 1 + self._visits().sum()
+
     def features(self) -> list[Feature]:
         return [Feature(f"queue {server}", MAX_QUEUE, unit=3) for server in range(2)]
 

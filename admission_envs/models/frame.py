@@ -195,6 +195,9 @@ class FrameAdmission(Model):
     def structure(self) -> object:
         return self.routes
 
+    def events_a_step(self) -> float:
+        return self._arrivals().sum() + 2 * len(self._arrivals())
+
     def features(self) -> list[Feature]:
         return [
             Feature(f"calls {kind} on circuit {circuit}", self.capacity, unit=self.capacity / 2)

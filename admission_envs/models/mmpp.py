@@ -222,6 +222,10 @@ class MMPPAdmission(Model):
     def structure(self) -> object:
         return len(self.arrival_rates)
 
+    def events_a_step(self) -> float:
+        switching = self.switching()
+        return 1 + (self.service_rate - switching.diagonal().min()) / (shares(switching) @ self.arrival_rates)
+
     def features(self) -> list[Feature]:
         features = [Feature("queue", self.capacity, unit=10)]
         if self.observe_phase:

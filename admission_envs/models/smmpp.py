@@ -202,6 +202,9 @@ class SMMPPAdmission(Model):
     def state(self) -> State:
         return State(streams(2), np.zeros(self._lag + 1, np.int64), np.zeros(self._lag, np.int64))
 
+    def events_a_step(self) -> float:
+        return 3 if self.service_times.memoryless else 3 + self.service_rate * self.period
+
     def features(self) -> list[Feature]:
         return [
             Feature("queue", self.capacity, unit=10),

@@ -228,6 +228,9 @@ class TraceAdmission(Model):
     def structure(self) -> object:
         return len(self._gaps)
 
+    def events_a_step(self) -> float:
+        return 3
+
     def features(self) -> list[Feature]:
         return [
             Feature("queue", self.capacity, unit=10),

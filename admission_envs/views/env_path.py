@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.pace import stop_if_cancelled
 from admission_envs.core.path import SamplePath
 from admission_envs.core.space import ParameterSpace
 
@@ -26,6 +27,7 @@ class EnvPath(SamplePath):
     def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:
         parameters, total = self.space.project(theta), 0.0
         for index in range(steps):
+            stop_if_cancelled()
             action = self._policy(parameters, self._observation)
             self._observation, reward, terminated, truncated, _ = self._env.step(action)
             total -= float(reward)

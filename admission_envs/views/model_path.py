@@ -11,9 +11,6 @@ from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import whole
 from admission_envs.core.path import SamplePath, Sensitivity
 
-# Python notices Ctrl-C only between compiled calls.
-_STEPS_A_CALL = 1 << 20
-
 
 def _apart(vector: Array) -> Array:
     """A copy that shares no cache line with other data, which a path in another thread might be writing."""
@@ -64,10 +61,12 @@ class ModelPath(SamplePath):
         engine, total = self.engine, 0.0
         if costs is None:
             costs = NO_COSTS
-        while steps > _STEPS_A_CALL:
-            total += engine.roll(engine.system, self.row, theta, _STEPS_A_CALL, self.observation, self._action, costs)
-            steps, costs = steps - _STEPS_A_CALL, costs[_STEPS_A_CALL:]
-        return total + engine.roll(engine.system, self.row, theta, steps, self.observation, self._action, costs)
+        if steps <= engine.pace.steps:
+            return engine.roll(engine.system, self.row, theta, steps, self.observation, self._action, costs, total)
+        for piece in engine.pace.pieces(steps):
+            total = engine.roll(engine.system, self.row, theta, piece, self.observation, self._action, costs, total)
+            costs = costs[piece:]
+        return total
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
         engine, probe = self.engine, self.engine.policy_class.probe
@@ -77,9 +76,14 @@ class ModelPath(SamplePath):
             raise ValueError("this problem has no regeneration cycles; leave out cycle=True")
         point, steps = self.space.check(theta), whole("steps", steps, most=10**9)
         memory = probe.memory(self.state, point, steps)
-        total, done = engine.probe(
-            engine.system, self.row, point, steps, self.observation, self._action, memory, bool(cycle)
-        )
+        total, done, cycle = 0.0, 0, bool(cycle)
+        for piece in engine.pace.pieces(steps):
+            total, taken, stopped = engine.probe(
+                engine.system, self.row, point, piece, self.observation, self._action, memory, cycle, total
+            )
+            done += taken
+            if stopped:
+                break
         self.steps += done
         return Sensitivity(total / done, *probe.slopes(memory, done), done)
 

@@ -11,12 +11,20 @@ from admission_envs.compiler.engine import Engine
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import brief, checked_seed, whole
 from admission_envs.core.solver import Solver
-from admission_envs.views.estimate import BATCHES, Estimate, half_width
+from admission_envs.views.estimate import BATCHES, Estimate, with_warning
+from admission_envs.views.lanes import Contradicted, PolicyLanes, ThetaLanes
+from admission_envs.views.long_run import Lanes, Length, for_steps, until_precise
 from admission_envs.views.model_path import ChangingPath, ModelPath
 from admission_envs.views.problem import Policy, Problem
-from admission_envs.views.vector_env import ModelVectorEnv
+from admission_envs.views.python_policy import PythonPolicy
 
 LANES = 4 * BATCHES
+MOST_EVENTS = 2**31  # What an estimate may simulate by default: under a minute's work.
+_MOST_LANE_BYTES = 2**27
+
+
+class _IsRandom(Exception):
+    """A policy has answered with probabilities other than 0 and 1."""
 
 
 class ModelProblem(Problem):
@@ -57,36 +65,77 @@ class ModelProblem(Problem):
         return ModelProblem(self.env_id, later, self._solver_name, (self.engine, whole("after", after)))
 
     def evaluate_policy(
-        self, policy: Policy, steps: int = 256_000, seed: int = 0, warmup: int = 1000, *, batched: bool = False
+        self,
+        policy: Policy,
+        steps: int | None = None,
+        seed: int = 0,
+        warmup: int = 1000,
+        *,
+        batched: bool = False,
+        precision: float | None = None,
+        max_steps: int | None = None,
     ) -> Estimate:
         """As `evaluate`, for any function from observation to action, or from many to many if `batched`.
 
-        The steps are shared among 64 paths, with seeds from `seed` up, and each first discards `warmup` more.
+        The policy may be random, or return the probability of each `Discrete` action. Given `steps` are shared
+        among 64 paths, with seeds from `seed` up. Each path first discards `warmup` steps.
         """
-        each, warmup = whole("steps", steps, least=LANES) // LANES, whole("warmup", warmup, least=0)
-        envs, totals = ModelVectorEnv(self.engine, LANES, None), np.zeros(LANES)
-        observations, _ = envs.reset(seed=seed)
-        for step in range(-warmup, each):
-            if step == 0:
-                before = envs.rows.copy()
-            actions = policy(observations) if batched else [policy(row) for row in observations]
-            observations, rewards, *_ = envs.step(actions)
-            totals -= rewards * (step >= 0)
-        batches = (totals / each).reshape(BATCHES, -1).mean(axis=1)
-        return Estimate(
-            float(batches.mean()), half_width(batches), each * LANES, self.engine.metrics(before, envs.rows, each)
-        )
+        length = Length(steps, warmup, precision, max_steps).checked(least=LANES)
+        asked = PythonPolicy(policy, batched, self.engine.actions, checked_seed(seed))
+        return with_warning(self.estimate_on_lanes(asked, checked_seed(seed), length, first=2**18))
+
+    def quiet_estimate(self, theta: Floats, seed: int | None, length: Length) -> Estimate:
+        if length.steps is not None:
+            return super().quiet_estimate(theta, seed, length)
+        if LANES * self.engine.layout.dtype.itemsize > _MOST_LANE_BYTES:
+            return super().quiet_estimate(theta, seed, length._replace(max_steps=length.max_steps or self._most_steps))
+        return self.estimate_on_lanes(theta, seed, length)
+
+    def estimate_on_lanes(
+        self, policy: Floats | PythonPolicy, seed: int | None, length: Length, first: int = 2**21
+    ) -> Estimate:
+        """A θ and a function that acts as it does meet the same random numbers here, and get the same estimate."""
+        engine = self.engine
+
+        def estimate(recalling: bool) -> Estimate:
+            generators = _generators(seed, overlapping=length.steps is not None)
+            lanes: Lanes
+            if isinstance(policy, PythonPolicy):
+                lanes = PolicyLanes(engine, policy, generators, recalling)
+            else:
+                lanes = ThetaLanes(engine, policy, generators)
+            if length.steps is not None:
+                return for_steps(lanes, length.steps, length)
+            return until_precise(lanes, length, min(first, self._most_steps // 256), self._most_steps)
+
+        try:
+            return estimate(recalling=length.steps is None)
+        except Contradicted:
+            return estimate(recalling=False)
+
+    @property
+    def _most_steps(self) -> int:
+        return int(MOST_EVENTS / max(self.engine.model.events_a_step(), 2))
 
     def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
-        check = self.engine.actions.check
+        asked, solver = PythonPolicy(policy, batched, self.engine.actions), self.exact_solver()
 
-        def actions(states: Array) -> Floats:
-            observations = states.astype(np.float32)
-            if batched:
-                return check(policy(observations), (len(observations),)).astype(float)
-            return np.concatenate([check(policy(each)) for each in observations]).astype(float)
+        def actions(observations: Array) -> Floats:
+            answers, are_chances = asked.table(observations)
+            if not are_chances:
+                return answers
+            if (answers.max(axis=1) < 1).any():
+                raise _IsRandom
+            return answers.argmax(axis=1, keepdims=True).astype(float)
 
-        return super().exact_policy_cost(actions)
+        def chances(observations: Array) -> Floats:
+            answers, are_chances = asked.table(observations)
+            return answers if are_chances else 1.0 * (answers == np.arange(self.engine.actions.bounds[1, 0] + 1))
+
+        try:
+            return float(solver.policy_cost(actions))
+        except _IsRandom:
+            return float(solver.random_policy_cost(chances))
 
     def exact_solver(self) -> Solver:
         return self._cached_solver
@@ -96,6 +145,13 @@ class ModelProblem(Problem):
         if self._solver_name is None:
             return Solver(f"{self.env_id} has no exact solver; use evaluate or evaluate_policy")
         return resolve_name(self._solver_name)(self.engine.model, self.engine.policy_name)
+
+
+def _generators(seed: int | None, overlapping: bool) -> list[np.random.Generator]:
+    """One for each lane. Those of a vector env overlap: seed + 1 would give 63 of the same paths."""
+    if seed is None:
+        return np.random.default_rng().spawn(LANES)
+    return [np.random.default_rng(seed + lane if overlapping else (seed, lane)) for lane in range(LANES)]
 
 
 def _act(engine: Engine, theta: Floats, observation: ArrayLike) -> Any:

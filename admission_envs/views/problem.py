@@ -3,9 +3,9 @@
 import copy
 import itertools
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,13 +13,15 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from admission_envs.core.arrays import Array
-from admission_envs.core.errors import checked_seed, whole
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.errors import ShortRunWarning, checked_seed, whole
+from admission_envs.core.pace import in_threads, stop_if_cancelled
 from admission_envs.core.path import SamplePath
 from admission_envs.core.solver import Solver
 from admission_envs.core.space import ParameterSpace
 from admission_envs.views.env_path import EnvPath, ParametricPolicy
-from admission_envs.views.estimate import BATCHES, Estimate, half_width
+from admission_envs.views.estimate import BATCHES, Estimate, with_warning
+from admission_envs.views.long_run import Length, for_steps, until_precise
 
 Policy = Callable[[Any], Any]
 
@@ -27,6 +29,20 @@ Policy = Callable[[Any], Any]
 class Optimum(NamedTuple):
     theta: Array
     cost: float
+
+
+class _OnePath:
+    count, exhausted = 1, False
+
+    def __init__(self, path: SamplePath, theta: Floats) -> None:
+        self._path, self._theta = path, theta
+
+    def run(self, steps: int) -> Floats:
+        stop_if_cancelled()
+        return np.array([self._path.run(self._theta, steps)])
+
+    def start_metrics(self) -> Callable[[], dict[str, Any]]:
+        return self._path.start_metrics()
 
 
 class Problem(ABC):
@@ -70,36 +86,55 @@ class Problem(ABC):
     def simulate(self, seed: int | None = None) -> SamplePath:
         """A new path. Paths with one seed meet the same outside randomness."""
 
-    def evaluate(self, theta: ArrayLike, steps: int = 10**6, seed: int | None = 0, warmup: int = 0) -> Estimate:
-        """Estimate J(θ) from `steps` steps of one path, after discarding `warmup` more."""
-        steps, path = whole("steps", steps, least=BATCHES), self.simulate(seed)
-        if whole("warmup", warmup, least=0):
-            path.run(theta, warmup)
-        metrics = path.start_metrics()
-        sizes = [(steps + batch) // BATCHES for batch in range(BATCHES)]
-        means = [path.run(theta, size) for size in sizes]
-        return Estimate(float(np.average(means, weights=sizes)), half_width(means), steps, metrics())
+    def evaluate(
+        self,
+        theta: ArrayLike,
+        steps: int | None = None,
+        seed: int | None = 0,
+        warmup: int = 0,
+        *,
+        precision: float | None = None,
+        max_steps: int | None = None,
+    ) -> Estimate:
+        """Estimate J(θ) by simulation, with a `ShortRunWarning` if the estimate has not converged.
+
+        Without `steps`, it runs until the start no longer shows and the 95% interval is within `precision` of the
+        mean, 0.02 by default, or for `max_steps`. With them, it runs one path for that long. Either way it first
+        discards `warmup` steps.
+        """
+        length = Length(steps, warmup, precision, max_steps).checked(least=BATCHES)
+        return with_warning(self.quiet_estimate(self.space.check(theta), checked_seed(seed), length))
 
     def evaluate_many(
         self,
         thetas: ArrayLike,
-        steps: int = 10**6,
+        steps: int | None = None,
         seeds: Iterable[int] | int = 0,
         warmup: int = 0,
         threads: int | None = None,
+        *,
+        precision: float | None = None,
+        max_steps: int | None = None,
     ) -> list[Estimate]:
         """`evaluate` for pairs of θ and seed, in threads: one a core by default. One θ, or one seed, serves for all."""
-        rows = np.array(thetas, object)
+        length, rows = Length(steps, warmup, precision, max_steps).checked(least=BATCHES), np.array(thetas, object)
         points = [self.space.check(row) for row in (rows if rows.ndim == 2 else [thetas])]
         labels = [checked_seed(seed) for seed in (seeds if isinstance(seeds, Iterable) else [seeds])]
         if len(points) != len(labels) and 1 not in (len(points), len(labels)):
             raise ValueError(f"{len(points)} thetas do not pair with {len(labels)} seeds; give as many of each, or one")
         pairs = zip(points, labels, strict=True) if len(points) == len(labels) else itertools.product(points, labels)
-        pool = ThreadPoolExecutor(cores() if threads is None else whole("threads", threads, most=1024))
-        try:
-            return list(pool.map(lambda pair: self.evaluate(pair[0], steps, pair[1], warmup), pairs))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        threads = cores() if threads is None else whole("threads", threads, most=1024)
+        estimates = in_threads(lambda pair: self.quiet_estimate(*pair, length), pairs, threads)
+        if doubts := [each.doubt for each in estimates if each.doubt]:
+            warnings.warn(f"in {len(doubts)} of {len(estimates)} estimates, {doubts[0]}", ShortRunWarning, stacklevel=2)
+        return estimates
+
+    def quiet_estimate(self, theta: Floats, seed: int | None, length: Length) -> Estimate:
+        """`evaluate`, once its arguments are checked, and without its warning."""
+        lane = _OnePath(self.simulate(seed), theta)
+        if length.steps is not None:
+            return for_steps(lane, length.steps, length)
+        return until_precise(lane, length, first=2**16, most=2**20)  # The path may be stepped in Python.
 
     def exact_cost(self, theta: ArrayLike) -> float:
         """J(θ). Like the three methods below, it raises `NoExactSolution` where there is none."""
@@ -117,7 +152,10 @@ class Problem(ABC):
         return float(self.exact_solver().lower_bound()) * (1 - 1e-10)
 
     def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
-        """The cost of a deterministic function from observation to action, or from many to many if `batched`."""
+        """The cost of a function from observation to action, or from many to many if `batched`.
+
+        A random policy must return the probability of each `Discrete` action. One that draws its own is refused.
+        """
         return float(self.exact_solver().policy_cost(policy))
 
     def exact_solver(self) -> Solver:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from admission_envs.core.arrays import Floats
+from admission_envs.core.pace import Pace
 from admission_envs.core.path import SamplePath
 from admission_envs.views.model_path import ModelPath
 
@@ -28,8 +29,11 @@ def iterate(
         return
     engine, action = own[0].engine, np.zeros(own[0].engine.actions.size, np.float32)
     rows, observations = np.array([path.row for path in own]), engine.observations(len(own))
-    arguments = rows, observations, action, (space.low, space.high, space.integer), points, costs, memory, iterations
-    engine.iterator(update, *arguments)(engine.system, *arguments)
+    arguments = rows, observations, action, (space.low, space.high, space.integer), points, costs, memory
+    loop, done = engine.iterator(update, *arguments, 0, 0), 0
+    for piece in Pace(max(engine.pace.steps // costs.size, 1)).pieces(iterations):
+        loop(engine.system, *arguments, done, done + piece)
+        done += piece
     for path, row, observation in zip(own, rows, observations, strict=True):
         path.row[:], path.observation[:] = row, observation
         path.steps += block * iterations

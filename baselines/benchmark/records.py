@@ -27,12 +27,14 @@ class Spec(Stored):
     env: str
     policy: str
     settings: dict[str, Any]
-    scoring_steps: int
+    scoring_steps: int  # 0 leaves the length of a simulated score to its paths.
+    scoring_precision: float | None = None
     name: str
     kind: Kind
     method: str = ""
     options: dict[str, Any] = {}
-    source: str = ""  # Hashes of the files that the run depends on: a trace, or a method of one's own.
+    source: str = ""  # What release 0.1.0 had in the place of `code`.
+    code: dict[str, str] = {}  # A hash or a version for all that the run depends on; see sources.py.
     budget: int = 0
     replicate: int = 0
     seed: int = 0
@@ -53,6 +55,8 @@ class Score(Stored):
     cost: float
     half_width: float | None = None
     theta: list[int] | list[float] | None = None
+    converged: bool | None = None  # Of a simulated cost. None if it was not checked.
+    by_path: list[float] = []  # Each scoring path's mean, kept for a run's last score, so that gaps can be paired.
 
 
 class Portrait(Stored):

@@ -5,46 +5,63 @@ from itertools import islice
 
 import numpy as np
 
-from admission_envs import NoExactSolution
-from admission_envs.core.arrays import Array
-from admission_envs.views.estimate import BATCHES, half_width
+from admission_envs import Estimate, NoExactSolution
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.views.long_run import Length
 from admission_envs.views.model_problem import LANES, ModelProblem
+from admission_envs.views.python_policy import PythonPolicy
 from admission_envs.views.vector_env import ModelVectorEnv
 from baselines.benchmark.records import Portrait, Score
 from baselines.rl.training import BatchPolicy
 
-WARMUP_SHARE = 4  # A further quarter of the steps comes first, and is discarded.
+WARMUP_SHARE = 4  # Where the steps are given, a further quarter comes first, and is discarded.
 SEED = 2**62  # Beyond the seeds that agents train on.
 _MOST_ROWS, _MOST_COLUMNS = 8, 120
 
 
-def score_theta(problem: ModelProblem, theta: Array, steps: int) -> Score:
+def score_theta(problem: ModelProblem, theta: Array, steps: int | None = None, precision: float | None = None) -> Score:
     try:
         return Score(cost=problem.exact_cost(theta), theta=theta.tolist())
     except NoExactSolution:
-        # These paths are the lanes that `evaluate_policy` steps, so the two scores are paired.
-        each, paths = steps // LANES, [problem.simulate(SEED + lane) for lane in range(LANES)]
-        for path in paths:
-            path.run(theta, each // WARMUP_SHARE)
-        batches = np.reshape([path.run(theta, each) for path in paths], (BATCHES, -1)).mean(axis=1)
-        return Score(cost=batches.mean(), half_width=half_width(batches), theta=theta.tolist())
+        estimate = simulated(problem, problem.space.check(theta), steps, precision)
+        return _as_score(estimate).model_copy(update={"theta": theta.tolist()})
 
 
-def score_policy(problem: ModelProblem, policy: BatchPolicy, steps: int) -> Score:
+def score_policy(
+    problem: ModelProblem, policy: BatchPolicy, steps: int | None = None, precision: float | None = None
+) -> Score:
     try:
         return Score(cost=problem.exact_policy_cost(policy, batched=True))
     except NoExactSolution:
-        estimate = problem.evaluate_policy(policy, steps, SEED, steps // LANES // WARMUP_SHARE, batched=True)
-        return Score(cost=estimate.mean, half_width=estimate.half_width)
+        asked = PythonPolicy(policy, True, problem.engine.actions, SEED)
+        return _as_score(simulated(problem, asked, steps, precision))
+
+
+def simulated(
+    problem: ModelProblem,
+    policy: Floats | PythonPolicy,
+    steps: int | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+) -> Estimate:
+    """The estimate behind a score that is not exact."""
+    length = Length(steps, steps // LANES // WARMUP_SHARE, precision) if steps else Length(precision=precision)
+    return problem.estimate_on_lanes(policy, SEED if seed is None else seed, length)
+
+
+def _as_score(estimate: Estimate) -> Score:
+    by_path = [float(f"{mean:.7g}") for mean in estimate.by_path]
+    return Score(cost=estimate.mean, half_width=estimate.half_width, converged=estimate.converged, by_path=by_path)
 
 
 def _operate(problem: ModelProblem, policy: BatchPolicy) -> Iterator[tuple[Array, Array]]:
     envs = ModelVectorEnv(problem.engine, LANES, None)
     observations, _ = envs.reset(seed=SEED)
+    asked, space = PythonPolicy(policy, True, problem.engine.actions, SEED), envs.action_space
     while True:
-        actions = policy(observations)
+        actions = asked.actions(observations)
         yield observations, actions
-        observations = envs.step(actions)[0]
+        observations = envs.step(actions.astype(space.dtype).reshape(space.shape or ()))[0]
 
 
 def portrait(problem: ModelProblem, policy: BatchPolicy) -> Portrait:

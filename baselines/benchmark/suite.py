@@ -59,7 +59,8 @@ class Suite(Settings):
     budget: Steps = 1_000_000
     seeds: Annotated[int, Field(ge=1, le=10_000), BeforeValidator(no_bool)] = 5
     timeout: Annotated[Positive, Field(le=1e6)] = 3600
-    scoring_steps: Annotated[int, Field(ge=10_000, le=10**9)] = 256_000
+    scoring_steps: Annotated[int, Field(ge=10_000, le=10**9)] | None = None
+    scoring_precision: Annotated[float, Field(gt=0, lt=1)] | None = None
     tasks: Annotated[tuple[Annotated[Task, _table("env")], ...], Field(min_length=1)]
     methods: Annotated[tuple[Annotated[Method, _table("method")], ...], Field(min_length=1)]
 

@@ -9,12 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from admission_envs import NoExactSolution, make_problem
+from admission_envs.views.long_run import Length
 from baselines.papers.published import PublishedTable, Row
 from baselines.report.plots import plain_ticks
 from baselines.report.tables import Table, number
 from optimizers import Checkpoint, minimize
 
-SCORING_STEPS, WARMUP = 500_000, 10_000
+MOST_SCORING_STEPS = 50_000_000
 
 
 class Outcome(NamedTuple):
@@ -48,7 +49,7 @@ def rerun(table: PublishedTable, row: Row) -> Outcome:
         theta = history[-1].theta
     else:
         theta = np.array(row.theta or []) if row.theta or not len(problem.space) else problem.optimum().theta
-    estimate = problem.evaluate(theta, SCORING_STEPS, seed=1, warmup=WARMUP)
+    estimate = problem.quiet_estimate(problem.space.check(theta), 1, Length(max_steps=MOST_SCORING_STEPS))
     cost = _or_nan(lambda: problem.exact_cost(theta))
     figures = _flat(estimate.metrics) | {"cost": cost if tuned and not math.isnan(cost) else estimate.mean}
 
@@ -66,6 +67,8 @@ def rerun(table: PublishedTable, row: Row) -> Outcome:
     others = [f"{name} {value:g} / {figures[name]:.3g}" for name, value in row.printed.items() if name != quantity]
     if tuned and (row.theta is not None or not row.printed):
         others += [f"θ {row.theta} / {theta.tolist()}" if row.theta else f"θ {theta.round(2).tolist()}"]
+    if estimate.doubt and (quantity != "cost" or math.isnan(cost) or not tuned):
+        others.append("the simulation has not converged")
     reason = "" if matches else table.reason
     return Outcome(row.label, quantity, printed, ours, exact, verdict, reason, "; ".join(others), history)
 
