@@ -1,8 +1,13 @@
 """What an optimizer sees of a problem: its space, its start, and paths whose every step is counted."""
 
 import copy
+import os
+import threading
+import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,19 +15,51 @@ from numpy.typing import ArrayLike
 from admission_envs import Problem, SamplePath, Sensitivity
 from admission_envs.core.arrays import Floats
 from admission_envs.core.errors import checked_seed, whole
-from optimizers.errors import BudgetSpent
+from optimizers.errors import BudgetSpent, OptimizerError
+
+T = TypeVar("T")
+
+
+IN_ONE_PROCESS = "steps are counted in the process that the run began in, and cannot be taken in another"
 
 
 class Meter:
+    """Counts steps against a budget. There is only ever one of it: a copy or a pickle leads back to the same count."""
+
+    _by_token: ClassVar["WeakValueDictionary[str, Meter]"] = WeakValueDictionary()
+
     def __init__(self, budget: int) -> None:
         self.budget, self.spent = budget, 0
+        self._token, self._process, self._lock = uuid.uuid4().hex, os.getpid(), threading.Lock()
+        self._by_token[self._token] = self
 
-    def admit(self, steps: int) -> int:
-        """`steps`, checked, if the budget has room for them."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Meter._found, (self._token, self.budget, self.spent)
+
+    @classmethod
+    def _found(cls, token: str, budget: int, spent: int) -> "Meter":
+        """Where the meter is not, one that refuses every step. Raising here would hang a `multiprocessing.Pool`."""
+        if token in cls._by_token:
+            return cls._by_token[token]
+        stranded = Meter(budget)
+        stranded.spent, stranded._process = spent, -1
+        return stranded
+
+    def charge(self, steps: int) -> int:
+        """Count `steps` before they are run, so that threads cannot overspend, and return them checked."""
         steps = whole("steps", steps)
-        if steps > self.budget - self.spent:
-            raise BudgetSpent
+        if os.getpid() != self._process:
+            raise OptimizerError(f"{IN_ONE_PROCESS}; use threads, since paths run outside Python's lock")
+        with self._lock:
+            if steps > self.budget - self.spent:
+                raise BudgetSpent
+            self.spent += steps
         return steps
+
+    def refund(self, steps: int) -> None:
+        """For steps that were charged and not run."""
+        with self._lock:
+            self.spent -= steps
 
 
 class MeteredPath:
@@ -33,22 +70,25 @@ class MeteredPath:
 
     def run(self, theta: ArrayLike, steps: int) -> float:
         """The mean cost of the next `steps` steps under θ."""
-        steps = self._meter.admit(steps)
-        cost = self._path.run(theta, steps)
-        self._meter.spent += steps
-        return cost
+        return self._paid(self._path.run, theta, steps)
 
     def costs(self, theta: ArrayLike, steps: int) -> Floats:
         """The cost of each of the next `steps` steps under θ."""
-        costs = self._path.costs(theta, self._meter.admit(steps))
-        self._meter.spent += len(costs)
-        return costs
+        return self._paid(self._path.costs, theta, steps)
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
         """As `SamplePath.sensitivity`. Only the steps that are run count."""
-        result = self._path.sensitivity(theta, self._meter.admit(steps), cycle=cycle)
-        self._meter.spent += result.steps
+        result = self._paid(partial(self._path.sensitivity, cycle=cycle), theta, steps)
+        self._meter.refund(int(steps) - result.steps)
         return result
+
+    def _paid(self, run: Callable[[ArrayLike, int], T], theta: ArrayLike, steps: int) -> T:
+        steps = self._meter.charge(steps)
+        try:
+            return run(theta, steps)
+        except Exception:
+            self._meter.refund(steps)
+            raise
 
     def __deepcopy__(self, memo: object) -> "MeteredPath":
         """A path that goes on from the same state, and draws on the same budget."""
@@ -65,9 +105,8 @@ def iterate(
     from admission_envs.views import recursion  # It imports numba, which listing the methods should not.
 
     bare, meter = _opened(paths)
-    steps = meter.admit(len(paths) * block * iterations)
+    meter.charge(len(paths) * block * iterations)
     recursion.iterate(bare, update, memory, points, block, iterations)
-    meter.spent += steps
 
 
 def _opened(paths: Sequence[MeteredPath]) -> tuple[list[SamplePath], Meter]:

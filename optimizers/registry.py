@@ -31,6 +31,7 @@ BUILT_IN = {
     "optuna": "optimizers.adapters.peers:optuna",
     "nevergrad": "optimizers.adapters.peers:nevergrad",
 }
+LIBRARIES = ("cma", "optuna", "nevergrad")  # The methods that run the library of their name.
 
 
 def _targets() -> dict[str, str]:
@@ -44,11 +45,17 @@ def names() -> list[str]:
     return list(_targets())
 
 
-def load(name: str) -> Optimizer:
-    """The function behind a method's name, or behind "package.module:function"."""
+def target_of(name: str) -> str:
+    """A method's name in the form "package.module:function", which it may have already."""
     target = name if ":" in name else BUILT_IN.get(name) or _targets().get(name)
     if target is None:
         raise ValueError(unknown("method", name, names()))
+    return target
+
+
+def load(name: str) -> Optimizer:
+    """The function behind a method's name."""
+    target = target_of(name)
     try:
         function = resolve_name(target)
     except (Exception, SystemExit) as error:

@@ -1,6 +1,5 @@
 """What an agent sees of a task: environments whose every step counts against one budget."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import gymnasium as gym
 from admission_envs import make_problem, preprocess
 from admission_envs.core.arrays import Array
 from admission_envs.views.preprocess import REWARD_SCALE
-from optimizers.errors import BudgetSpent
+from optimizers.errors import BudgetSpent, OptimizerError
+from optimizers.meter import IN_ONE_PROCESS, Meter
 
 BatchPolicy = Callable[[Array], Array]
 
@@ -30,8 +30,7 @@ class Training:
         at_mark: Callable[["Training", int], object] = lambda training, last: None,
     ) -> None:
         self.env_id, self.settings, self.budget, self.seed = env_id, settings, budget, seed
-        self.steps = 0
-        self._marks, self._at_mark = sorted(marks, reverse=True), at_mark
+        self._meter = _MarkedMeter(budget, marks, lambda last: at_mark(self, last))
         self._followed: BatchPolicy | None = None
         example = preprocess(gym.make(env_id, **settings))
         self.action_space, self._scale_features = example.action_space, example.scale_features
@@ -39,10 +38,15 @@ class Training:
         # What the optimizers' starting policy does first, so that an agent can begin where they do.
         self.start_action = problem.policy(problem.start)(problem.simulate(0).observation)
 
+    @property
+    def steps(self) -> int:
+        """The steps taken so far, in all its envs."""
+        return self._meter.spent
+
     def make_env(self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None) -> gym.Env[Any, Any]:
         """One env, wrapped by `admission_envs.preprocess`."""
         env = gym.make(self.env_id, max_episode_steps=episode_steps, **self.settings)
-        return preprocess(_Metered(env, self._charge), reward_scale)
+        return preprocess(_Metered(env, self._meter), reward_scale)
 
     def make_vector_env(
         self, lanes: int, reward_scale: float = REWARD_SCALE, episode_steps: int = 1000
@@ -50,7 +54,7 @@ class Training:
         """A native vector env, wrapped likewise. It resets in the same step, so no step is idle."""
         mode = gym.vector.AutoresetMode.SAME_STEP
         envs = gym.make_vec(self.env_id, lanes, max_episode_steps=episode_steps, autoreset_mode=mode, **self.settings)
-        return preprocess(_MeteredVector(envs, self._charge), reward_scale)
+        return preprocess(_MeteredVector(envs, self._meter), reward_scale)
 
     def follow(self, policy: BatchPolicy) -> None:
         """Name the deterministic function, from rows of observations to actions, that is scored as it learns."""
@@ -63,33 +67,48 @@ class Training:
         return self._followed(self._scale_features(observations))
 
     def run(self, agent: Callable[..., object], options: dict[str, Any]) -> None:
-        with contextlib.suppress(BudgetSpent):
+        try:
             agent(self, **options)
+        except BudgetSpent:
+            return
+        except (EOFError, BrokenPipeError, ConnectionResetError) as error:
+            # A vector env of subprocesses learns only that its worker has gone.
+            raise OptimizerError(
+                f"{error!r}, as when envs run in subprocesses: {IN_ONE_PROCESS}; "
+                "use training.make_vector_env or DummyVecEnv, which are faster here than SubprocVecEnv"
+            ) from error
 
-    def _charge(self, steps: int) -> None:
-        if self.steps + steps > self.budget:
-            raise BudgetSpent
-        if self._marks and self.steps + steps > self._marks[-1]:
-            self._marks = [mark for mark in self._marks if mark >= self.steps + steps]
-            self._at_mark(self, self.steps + steps - 1)  # The last count of steps for which the policy stays as it is.
-        self.steps += steps
+
+class _MarkedMeter(Meter):
+    """Before a step that passes a mark, it calls `at_mark` with the last count for which the policy stays the same."""
+
+    def __init__(self, budget: int, marks: Sequence[int], at_mark: Callable[[int], object]) -> None:
+        super().__init__(budget)
+        self._marks, self._at_mark = sorted(marks, reverse=True), at_mark
+
+    def charge(self, steps: int) -> int:
+        after = self.spent + steps
+        if self._marks and self._marks[-1] < after <= self.budget:
+            self._marks = [mark for mark in self._marks if mark >= after]
+            self._at_mark(after - 1)
+        return super().charge(steps)
 
 
 class _Metered(gym.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: gym.Env[Any, Any], charge: Callable[[int], None]) -> None:
+    def __init__(self, env: gym.Env[Any, Any], meter: Meter) -> None:
         super().__init__(env)
-        self._charge = charge
+        self._meter = meter
 
     def step(self, action: Any) -> Any:
-        self._charge(1)
+        self._meter.charge(1)
         return self.env.step(action)
 
 
 class _MeteredVector(gym.vector.VectorWrapper):
-    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], charge: Callable[[int], None]) -> None:
+    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], meter: Meter) -> None:
         super().__init__(env)
-        self._charge = charge
+        self._meter = meter
 
     def step(self, actions: Any) -> Any:
-        self._charge(self.num_envs)
+        self._meter.charge(self.num_envs)
         return self.env.step(actions)
