@@ -5,39 +5,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from baselines.benchmark.records import REFERENCES, Record, Score
+from baselines.benchmark.references import Reference
 from baselines.benchmark.store import Damaged, Store
 
 log = logging.getLogger(__name__)
-
-
-class Reference(NamedTuple):
-    """A task's costs: at the start, at the best θ or the best found, and over all policies. NaN is unknown."""
-
-    start: float
-    best: float
-    bound: float
-    best_is_exact: bool
-    best_run: Record | None
-
-    @property
-    def kind(self) -> str:
-        return "exact optimum" if self.best_is_exact else "best found"
-
-    def measures(self, cost: float) -> dict[str, float]:
-        return {
-            "gap": _ratio(cost - self.best, self.best),
-            "gap_to_bound": _ratio(cost - self.bound, self.bound),
-            "share_left": _ratio(cost - self.best, self.start - self.best),
-        }
-
-
-def _ratio(excess: float, base: float) -> float:
-    return excess / base if 0 < base < math.inf else math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +30,14 @@ class Results:
 
     @cached_property
     def references(self) -> dict[str, Reference]:
-        by_task: dict[str, list[Record]] = {}
+        return {task: Reference.of(records) for task, records in self.by_task.items()}
+
+    @cached_property
+    def by_task(self) -> dict[str, list[Record]]:
+        groups: dict[str, list[Record]] = {}
         for record in self.records:
-            by_task.setdefault(record.spec.task, []).extend([record] * bool(record.scores))
-        return {task: _reference(scored) for task, scored in by_task.items()}
+            groups.setdefault(record.spec.task, []).append(record)
+        return groups
 
     @cached_property
     def runs(self) -> pd.DataFrame:
@@ -68,12 +48,14 @@ class Results:
             about = {"status": record.status, "budget": record.spec.budget, "message": record.message}
             last = record.scores[-1] if record.scores else Score(cost=math.nan)
             against = {"reference": reference.best, "reference_kind": reference.kind}
-            rows.append(self._row(record, last) | spent | against | about)
+            row = self._row(record, last) | spent | against | about
+            rows.append(row | self._trust(record, last))
         return pd.DataFrame(rows)
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        return pd.DataFrame([self._row(record, score) for record in self.methods for score in record.scores])
+        pairs = [(record, score) for record in self.methods for score in record.scores]
+        return pd.DataFrame([self._row(*pair) | self._trust(*pair) for pair in pairs])
 
     def _row(self, record: Record, score: Score) -> dict[str, Any]:
         spec = record.spec
@@ -91,13 +73,10 @@ class Results:
             "theta": score.theta,
         }
 
-
-def _reference(scored: list[Record]) -> Reference:
-    known = {record.spec.kind: record for record in scored}
-    start, bound = (known[kind].scores[0].cost if kind in known else math.nan for kind in ("start", "bound"))
-    found = [record for record in scored if record.spec.kind != "bound"]
-    best = known.get("optimum") or min(found, key=lambda record: record.scores[-1].cost, default=None)
-    return Reference(start, best.scores[-1].cost if best else math.nan, bound, "optimum" in known, best)
+    def _trust(self, record: Record, score: Score) -> dict[str, Any]:
+        """`converged` is true of an exact cost, and None where there is no score, or one that was not checked."""
+        is_exact = bool(record.scores) and score.half_width is None
+        return {"converged": is_exact or score.converged, **self.references[record.spec.task].half_widths(score)}
 
 
 def load_results(directory: str | PathLike[str]) -> Results:

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from baselines.benchmark import statistics
+from baselines.benchmark.references import Reference, final_cost, is_in_class
 from baselines.benchmark.results import Results
 
 BLANK = "–"
@@ -35,45 +36,77 @@ def summaries(results: Results) -> list[Table]:
 
 
 def leaderboard(results: Results) -> Table:
-    total = results.runs.task.nunique()
+    total, board = results.runs.task.nunique(), statistics.leaderboard(results)
     rows = [
         [row.method, percent(row.share_left), f"{percent(row.low)} to {percent(row.high)}", f"{row.tasks}/{total}"]
-        for row in statistics.leaderboard(results).itertuples()
+        for row in board.itertuples()
     ]
     caption = (
         "The share of the starting gap that is left at the end of the budget: the interquartile mean over tasks "
-        "and seeds, with a 95% stratified bootstrap interval. Compare only methods that ran on the same tasks."
+        "and seeds, with a 95% stratified bootstrap interval. No run counts as more than 100%. Compare only methods "
+        "that finished the same tasks."
     )
-    lost = results.runs[results.runs.status.isin(["failed", "timed out"])].method.value_counts(sort=False)
-    notes = tuple(f"{method}: {count} runs failed or timed out, and count as 100%." for method, count in lost.items())
-    notes += (f"{results.missing} runs are missing; run the benchmark again to finish them.",) * bool(results.missing)
-    return Table("Leaderboard", caption, ["Method", "Gap left", "95% interval", "Tasks"], rows, notes)
+    notes = [
+        f"{row.method}: {row.failed} runs failed or timed out, and count as 100%."
+        for row in board.itertuples()
+        if row.failed
+    ]
+    if doubtful := list(results.runs[results.runs.converged.eq(False)].task.unique()):
+        notes.append(f"Some simulated scores have not converged, on {', '.join(doubtful)}.")
+    if results.missing:
+        notes.append(f"{results.missing} runs are missing; run the benchmark again to finish them.")
+    return Table("Leaderboard", caption, ["Method", "Gap left", "95% interval", "Tasks"], rows, tuple(notes))
 
 
 def task(results: Results, name: str) -> Table:
     table, reference = statistics.task_table(results, name), results.references[name]
-    budget = results.runs[results.runs.task == name].budget.max()
-    has_bound = not math.isnan(reference.bound)
-    caption = (
-        f"Start {number(reference.start)}, {reference.kind} {number(reference.best)}"
-        + f", bound over all policies {number(reference.bound)}" * has_bound
-        + f". Medians over seeds, after {budget:,} steps. A cost without ± is exact."
-    )
-    header = ["Method", "Cost", "Gap", "Worst gap", *["To bound"] * has_bound, "Gap left", "Seconds", "Seeds"]
-    rows = [
-        [
-            row.method,
-            number(row.cost) + ("" if math.isnan(row.half_width) else f" ± {number(row.half_width, 2)}"),
-            *map(percent, [row.gap, row.worst_gap, *[row.gap_to_bound] * has_bound, row.share_left]),
-            BLANK if math.isnan(row.seconds) else f"{row.seconds:.2f}",
-            str(row.seeds),
-        ]
-        for row in table[table.applies].itertuples()
-    ]
-    notes = [f"{row.method}: {row.note}" for row in table[table.applies].itertuples() if row.note]
+    shown, runs = table[table.applies], results.runs[results.runs.task == name]
+    cells: dict[str, Callable[[Any], str]] = {
+        "Method": lambda row: row.method,
+        "Cost": _cost,
+        "Gap": lambda row: _with_width(percent(row.gap), percent(row.gap_half_width)),
+        "Worst gap": lambda row: percent(row.worst_gap),
+        "To bound": lambda row: _with_width(percent(row.gap_to_bound), percent(row.gap_to_bound_half_width)),
+        "Gap left": lambda row: percent(row.share_left),
+        "Seconds": lambda row: BLANK if math.isnan(row.seconds) else f"{row.seconds:.2f}",
+        "Seeds": lambda row: str(row.seeds),
+    }
+    if math.isnan(reference.bound):
+        del cells["To bound"]
+    rows = [[cell(row) for cell in cells.values()] for row in shown.itertuples()]
+    budget = runs.budget.max()
+    caption = f"{_references(reference)}. Medians over seeds, after {budget:,} steps. A cost without ± is exact."
+
+    notes = [f"{row.method}: {row.note}" for row in shown.itertuples() if row.note]
+    if shown.unconverged.any():
+        notes.append("? marks a simulated score that has not converged. The true cost may lie outside its interval.")
+    if reference.best_run and reference.best_run.scores[-1].converged is False:
+        notes.append("The best θ's own score has not converged, so every gap here is in doubt.")
+    if runs[runs.status == "ok"].converged.isna().any():
+        notes.append("These simulated scores were not checked for convergence, and may be too low in heavy traffic.")
     if not table.applies.all():
         notes.append(f"Not applicable: {', '.join(table[~table.applies].method)}.")
-    return Table(name, caption, header, rows, tuple(notes))
+    return Table(name, caption, list(cells), rows, tuple(notes))
+
+
+def _cost(row: Any) -> str:
+    text = _with_width(number(row.cost), number(row.half_width, 2))
+    return f"{text} ?" if row.unconverged else text
+
+
+def _with_width(value: str, half_width: str) -> str:
+    return value if half_width == BLANK or value in (BLANK, "∞") else f"{value} ± {half_width}"
+
+
+def _references(reference: Reference) -> str:
+    best = "exact optimum" if reference.best_is_exact else "best θ found"
+    parts = [f"Start {number(reference.start)}", f"{best} {number(reference.best)}"]
+    other = reference.best_policy_run
+    if other and final_cost(other) < reference.best and not is_in_class(other, reference.policy):
+        parts.append(f"best policy found {number(reference.possible(final_cost(other)))} ({other.spec.name})")
+    if not math.isnan(reference.bound):
+        parts.append(f"bound over all policies {number(reference.bound)}")
+    return ", ".join(parts)
 
 
 def markdown(tables: Iterable[Table]) -> str:

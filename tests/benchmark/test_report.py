@@ -75,7 +75,7 @@ def test_the_summaries(tmp_path):
     board = statistics.leaderboard(results)
     assert list(board.method) == ["steady", "flaky"]
     assert list(board.share_left) == pytest.approx([0.25, 0.5])
-    assert statistics.improvement(results, ["steady", "flaky"])[0, 1] == 6 / 16
+    assert statistics.improvement(results, ["steady", "flaky"])[0, 1] == 8 / 16  # Any score beats a failure.
     assert statistics.task_table(results, "task").set_index("method").worst_gap["steady"] == 89
     budgets, solved = statistics.solvability(results, "flaky", 0.1)
     assert (solved[budgets == 0.1], solved[-1]) == (0, 0.5)
