@@ -1,13 +1,16 @@
 """Where runs happen: in local processes, or on a Dask cluster. Both yield records as they finish."""
 
 import contextlib
+import json
 import queue
+import threading
+import uuid
 from collections.abc import Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import Any
 
 from baselines.benchmark.records import Record, Spec
-from baselines.benchmark.worker import Worker
+from baselines.benchmark.worker import Lost, Worker
 
 Records = Generator[Record, None, None]
 
@@ -18,24 +21,40 @@ class Pool:
     def __init__(self) -> None:
         self._all: list[Worker] = []
         self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        self._closed, self._lock = False, threading.Lock()
 
     def run(self, spec: Spec, timeout: float) -> Record:
+        """Whatever the method does is in the record. Trouble that is not its fault is raised, and never stored."""
+        worker = self._take()
         try:
-            worker = self._idle.get_nowait()
-        except queue.Empty:
-            self._all.append(worker := Worker())
-        record = worker.run(spec, timeout)
-        self._idle.put(worker)
-        return record
+            reply = json.loads(worker.call("baselines.benchmark.protocol:answer", spec.model_dump_json(), timeout))
+        except Lost as error:
+            return Record(spec=spec, status="timed out" if error.timed_out else "failed", message=str(error))
+        finally:
+            self._idle.put(worker)
+        if "refusal" in reply:
+            raise ValueError(reply["refusal"])
+        return Record.model_validate(reply)
+
+    def _take(self) -> Worker:
+        with self._lock:
+            if self._closed:
+                raise CancelledError
+            if not self._idle.empty():
+                return self._idle.get()
+            self._all.append(Worker())
+            return self._all[-1]
 
     def close(self) -> None:
+        with self._lock:
+            self._closed = True
         for worker in self._all:
             worker.close()
 
     def close_idle(self) -> None:
-        with contextlib.suppress(queue.Empty):
-            while True:
-                self._idle.get_nowait().close()
+        with self._lock:
+            while not self._idle.empty():
+                self._idle.get().close()
 
 
 def locally(specs: Sequence[Spec], timeout: float, workers: int) -> Records:
@@ -63,25 +82,33 @@ def on_cluster(specs: Sequence[Spec], timeout: float, client: Any) -> Records:
     """Records come back through the scheduler, so workers need no shared folder. Dask redoes a lost worker's runs."""
     import distributed
 
-    client.run(_close_on_worker, on_error="ignore")
-    futures = {client.submit(_on_worker, spec.model_dump_json(), timeout, pure=False): spec for spec in specs}
-    for future in distributed.as_completed(list(futures), loop=client.loop):
-        spec = futures.pop(future)
-        try:
-            record = Record.model_validate_json(future.result())
-        except Exception as error:
-            record = Record(spec=spec, status="failed", message=f"{type(error).__name__}: {error}")
-        yield record
-    client.run(_close_on_worker, on_error="ignore")
+    job, futures = uuid.uuid4().hex, list[Any]()
+    try:
+        futures += [client.submit(_on_worker, job, spec.model_dump_json(), timeout, pure=False) for spec in specs]
+        for future in distributed.as_completed(futures, loop=client.loop):
+            yield Record.model_validate_json(future.result())
+    except Exception as error:
+        cause = str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        advice = "Finished runs are kept, and the same command resumes"
+        raise ConnectionError(f"the cluster could not finish the runs: {cause.rstrip('.')}. {advice}") from error
+    finally:
+        if client.status == "running":
+            with contextlib.suppress(Exception):  # The scheduler may be going, and the first error says more.
+                client.cancel(futures)
+                client.run(_close_on_worker, job, on_error="ignore")
 
 
-_cluster_pool = Pool()
+# On a Dask worker. Each benchmark has processes of its own, which import the user's methods afresh.
+_pools: dict[str, Pool] = {}
 
 
-def _on_worker(spec: str, timeout: float) -> str:
-    return _cluster_pool.run(Spec.model_validate_json(spec), timeout).model_dump_json()
+def _on_worker(job: str, spec: str, timeout: float) -> str:
+    if job not in _pools:
+        for pool in list(_pools.values()):  # What a client that was killed has left behind.
+            pool.close_idle()
+    return _pools.setdefault(job, Pool()).run(Spec.model_validate_json(spec), timeout).model_dump_json()
 
 
-def _close_on_worker() -> None:
-    """Each benchmark must import the user's methods afresh."""
-    _cluster_pool.close_idle()
+def _close_on_worker(job: str) -> None:
+    """The closed pool stays, to refuse a run that was already on its way."""
+    _pools.setdefault(job, Pool()).close()

@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import json
+import math
 import platform
 import time
 from functools import cache, lru_cache
@@ -13,6 +14,7 @@ import gymnasium as gym
 
 from admission_envs import NoExactSolution, make_problem
 from admission_envs.views.model_problem import ModelProblem
+from baselines.benchmark import sources
 from baselines.benchmark.records import Record, Score, Spec
 from baselines.benchmark.scoring import portrait, score_policy, score_theta
 from baselines.rl.catalog import AGENTS
@@ -20,11 +22,23 @@ from baselines.rl.training import Training
 from optimizers import NotApplicable, OptimizerError, minimize, registry
 
 _LIBRARIES = "admission-envs numpy numba scipy gymnasium torch stable-baselines3 cma optuna nevergrad"
+_digest = cache(sources.digest)  # What this process found first is what it has imported.
 
 
 def checkpoints(budget: int) -> list[int]:
     """Three a decade, over the last two decades of the budget. They are among the marks of an optimizer's history."""
     return sorted({round(budget * 10 ** (-third / 3)) for third in range(7)} - {0})
+
+
+def answer(request: str) -> str:
+    """A worker's reply to a spec: its record, or a refusal if the code here is not what the spec was planned with."""
+    spec = Spec.model_validate_json(request)
+    for key, planned in spec.code.items():
+        if _digest(key) != planned:
+            found = f"has {_digest(key)} for" if _digest(key) else "lacks"
+            advice = "give every worker the same code and files, and edit none while a benchmark runs"
+            return json.dumps({"refusal": f"a worker {found} the {key}, which was {planned} at the start; {advice}"})
+    return execute(spec).model_dump_json()
 
 
 def execute(spec: Spec) -> Record:
@@ -35,7 +49,11 @@ def execute(spec: Spec) -> Record:
         outcome = {"status": "not applicable", "message": str(error)}
     except (Exception, SystemExit) as error:
         outcome = {"status": "failed", "message": f"{type(error).__name__}: {error}"}
-    return Record.model_validate({"spec": spec, "versions": _versions()} | outcome)
+    record = Record.model_validate({"spec": spec, "versions": _versions()} | outcome)
+    if record.scores and math.isnan(record.scores[-1].cost):
+        return record.model_copy(update={"status": "failed", "message": "its cost is not a number", "scores": []})
+    earlier = [score.model_copy(update={"by_path": []}) for score in record.scores[:-1]]
+    return record.model_copy(update={"scores": earlier + record.scores[-1:]})
 
 
 def _problem(spec: Spec) -> ModelProblem:
@@ -68,7 +86,7 @@ def _optimizer(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
         latest = bisect.bisect_right(spent, mark) - 1
         theta = result.history[latest].theta
         unchanged = scores and scores[-1].theta == theta.tolist()
-        score = scores[-1] if unchanged else score_theta(problem, theta, spec.scoring_steps)
+        score = scores[-1] if unchanged else score_theta(problem, theta, spec.scoring_steps, spec.scoring_precision)
         scores.append(score.model_copy(update={"steps": mark, "seconds": result.seconds[latest]}))
     picture = portrait(problem, problem.policy(result.theta))
     return {"steps": result.steps, "seconds": seconds, "scores": scores, "portrait": picture}
@@ -91,7 +109,7 @@ def _agent(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
     def score_up_to(training: Training, last: int) -> None:
         nonlocal began
         seconds = time.perf_counter() - began
-        score = score_policy(problem, training.policy, spec.scoring_steps)
+        score = score_policy(problem, training.policy, spec.scoring_steps, spec.scoring_precision)
         due = [mark for mark in marks[len(scores) :] if mark <= last]
         scores.extend(score.model_copy(update={"steps": mark, "seconds": seconds}) for mark in due)
         began = time.perf_counter() - seconds  # Nor is scoring.
@@ -109,7 +127,7 @@ def _fixed(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
     else:
         theta = problem.space.project(problem.space.check(spec.options.get("theta", problem.start)))
     return {
-        "scores": [score_theta(problem, theta, spec.scoring_steps)],
+        "scores": [score_theta(problem, theta, spec.scoring_steps, spec.scoring_precision)],
         "portrait": portrait(problem, problem.policy(theta)),
     }
 

@@ -1,9 +1,13 @@
 """A folder of results: one JSON file a run, each written whole or not at all."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import TypeVar
+
+import filelock
 
 from baselines.benchmark.records import FORMAT, Manifest, Record, Stored
 from baselines.files import write_atomically
@@ -19,6 +23,19 @@ class Store:
     def __init__(self, directory: str | PathLike[str]) -> None:
         self.directory = Path(directory)
         self.runs, self._manifest = self.directory / "runs", self.directory / "suite.json"
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other benchmarks out of the folder. The system frees the lock if this process dies."""
+        self.directory.mkdir(parents=True, exist_ok=True)
+        try:
+            held = filelock.FileLock(self.directory / ".lock").acquire(blocking=False)
+        except filelock.Timeout:
+            raise ValueError(
+                f"another benchmark is running in {self.directory}; wait for it to end, or give another folder"
+            ) from None
+        with held:
+            yield
 
     def begin(self, manifest: Manifest) -> None:
         self.runs.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 
 import typer
 
@@ -37,10 +38,15 @@ class _Stderr(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr)
 
 
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
     for package in ("baselines", "admission_envs"):
         logging.getLogger(package).handlers = [_Stderr()]
         logging.getLogger(package).setLevel(logging.INFO)
+    warnings.showwarning = _show_warning
     sys.path.append(os.getcwd())  # "module:function" may name a file beside the user.
     try:
         app(prog_name="admission")

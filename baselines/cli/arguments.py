@@ -6,13 +6,25 @@ from typing import Annotated, Any
 
 import typer
 
+from baselines.cli.output import only_json_on_stdout
+
 Env = Annotated[str, typer.Argument(help="An environment's id; see `admission list`.", metavar="ENV")]
 Policy = Annotated[str | None, typer.Option(help="The policy class, if not the default.")]
 Sets = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a setting; may be repeated.")
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]
+
+
+def _keep_stdout_for_json(context: typer.Context, as_json: bool) -> bool:
+    if as_json:
+        context.find_root().with_resource(only_json_on_stdout())
+    return as_json
+
+
+Json = Annotated[
+    bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.", callback=_keep_stdout_for_json)
+]
 
 
 def value(text: str) -> Any:

@@ -3,13 +3,16 @@
 import itertools
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from baselines.cli.arguments import Json
 from baselines.cli.output import print_json, print_tables, progress_bar
 from baselines.papers import PAPERS
+
+if TYPE_CHECKING:
+    from baselines.benchmark.results import Results
 
 
 def bench(
@@ -25,20 +28,26 @@ def bench(
     out = out or Path("results", Path(suite).stem)
     try:
         with progress_bar("runs") as progress:
-            run_benchmark(suite, out, workers=workers, scheduler=scheduler, progress=progress)
+            results = run_benchmark(suite, out, workers=workers, scheduler=scheduler, progress=progress)
     except KeyboardInterrupt:
         print(f"Stopped. Finished runs are kept in {out}; the same command resumes.", file=sys.stderr)
         raise typer.Exit(130) from None
-    report(out, as_json)
+    _show(results, out, as_json)  # Not read again: by now, the folder may be another benchmark's.
+    if not any(record.status == "ok" for record in results.methods):
+        raise ValueError("no run succeeded; the report says why")
 
 
 def report(directory: Annotated[Path, typer.Argument(help="A benchmark's folder.")], as_json: Json = False) -> None:
     """Print a benchmark's tables, and write its plots, results.csv and report.html."""
-    from baselines.benchmark import statistics
     from baselines.benchmark.results import load_results
+
+    _show(load_results(directory), directory, as_json)
+
+
+def _show(results: "Results", directory: Path, as_json: bool) -> None:
+    from baselines.benchmark import statistics
     from baselines.report import tables, write
 
-    results = load_results(directory)
     with progress_bar("reporting"):
         page = write(results, directory)
     if as_json:

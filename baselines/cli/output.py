@@ -3,6 +3,8 @@
 import contextlib
 import json
 import math
+import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,8 @@ from rich.table import Table as Grid
 if TYPE_CHECKING:
     from baselines.report.tables import Table
 
+_json_lines: list[str] = []
+
 
 def _console() -> Console:
     # Users' names are text, not markup. Output that goes to a file is not folded to fit a terminal.
@@ -22,8 +26,25 @@ def _console() -> Console:
     return console
 
 
+@contextlib.contextmanager
+def only_json_on_stdout() -> Iterator[None]:
+    """Whatever a user's method or model prints goes to stderr, from Python or not. The JSON follows at the end."""
+    sys.stdout.flush()
+    descriptor = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(descriptor, 1)
+        os.close(descriptor)
+        while _json_lines:
+            print(_json_lines.pop(0))
+
+
 def print_json(data: Any) -> None:
-    print(json.dumps(_strict(data), allow_nan=False))
+    _json_lines.append(json.dumps(_strict(data), allow_nan=False))
 
 
 def _strict(data: Any) -> Any:

@@ -12,8 +12,6 @@ from baselines.cli.output import print_facts, print_json, progress_bar
 if TYPE_CHECKING:
     from admission_envs.views.model_problem import ModelProblem
 
-SCORING_STEPS = 1_000_000
-
 
 def _problem(env: str, policy: str | None, sets: list[str] | None) -> "ModelProblem":
     from admission_envs import make_problem
@@ -59,7 +57,9 @@ def solve(env: Env, policy: Policy = None, sets: Sets = None, as_json: Json = Fa
 def evaluate(
     env: Env,
     theta: Annotated[str | None, typer.Option(help="Such as 21,18,17,15,14. The start, if left out.")] = None,
-    steps: Annotated[float, typer.Option(help="Steps to simulate.")] = 1e6,
+    steps: Annotated[float | None, typer.Option(help="Steps to simulate; as many as it takes if left out.")] = None,
+    precision: Annotated[float | None, typer.Option(help="The relative half-width; 0.02 if left out.")] = None,
+    max_steps: Annotated[float | None, typer.Option(help="The most steps to spend on reaching that.")] = None,
     seed: Seed = 0,
     policy: Policy = None,
     sets: Sets = None,
@@ -69,10 +69,11 @@ def evaluate(
     problem = _problem(env, policy, sets)
     point = problem.space.project(problem.space.check(problem.start if theta is None else value(theta)))
     with progress_bar("simulating"):
-        estimate = problem.evaluate(point, steps, seed)  # type: ignore[arg-type]
+        estimate = problem.evaluate(point, steps, seed, precision=precision, max_steps=max_steps)  # type: ignore[arg-type]
         exact = _if_exact(lambda: problem.exact_cost(point))
     facts = {"env": env, "theta": point, "steps": estimate.steps, "mean": estimate.mean}
-    print_facts(facts | {"half_width": estimate.half_width, "exact_cost": exact, "metrics": estimate.metrics}, as_json)
+    facts |= {"half_width": estimate.half_width, "converged": estimate.converged}
+    print_facts(facts | {"exact_cost": exact, "metrics": estimate.metrics}, as_json)
 
 
 def optimize(
@@ -105,14 +106,18 @@ def optimize(
     with progress_bar("optimizing", steps) as progress:
         if method in AGENTS:
             agent = train(env, method, steps, seed, settings=problem.settings, progress=progress, **given)
-            spent, score = agent.steps, score_policy(problem, agent.policy, SCORING_STEPS)
+            spent, score = agent.steps, score_policy(problem, agent.policy)
             if save:
                 agent.save(save)
         else:
             result = optimizers.minimize(problem, method, steps, seed, progress=progress, **given)
-            spent, score = result.steps, score_theta(problem, result.theta, SCORING_STEPS)
+            spent, score = result.steps, score_theta(problem, result.theta)
         best = _if_exact(lambda: problem.optimum().cost)
+        bound = None if score.half_width is None else _if_exact(problem.lower_bound)
     facts = {"env": env, "method": method, "steps": spent, "theta": score.theta, "cost": score.cost}
-    gap = score.cost / best - 1 if best else None
-    facts |= {"half_width": score.half_width, "optimum": best, "gap": gap if as_json or gap is None else f"{gap:.2%}"}
+    facts |= {"half_width": score.half_width, "converged": score.converged, "optimum": best, "gap": None}
+    if best:
+        possible = score.cost if bound is None else max(score.cost, bound)
+        gaps = {"gap": possible / best - 1, "gap_half_width": score.half_width and score.half_width / best}
+        facts |= {name: gap if as_json or gap is None else f"{gap:.2%}" for name, gap in gaps.items()}
     print_facts(facts, as_json)

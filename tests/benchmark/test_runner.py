@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -151,46 +152,151 @@ def test_a_killed_or_interrupted_benchmark_resumes_to_the_same_scores(tmp_path, 
     )
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_scores(tmp_path, slow_suite):
-    from concurrent.futures import ThreadPoolExecutor
+def bench(*arguments, cwd=ROOT, **more):
+    return subprocess.Popen(
+        [sys.executable, "-m", "baselines", "bench", *arguments],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        **more,
+    )
 
+
+@pytest.fixture
+def hanging_suite(tmp_path):
+    (tmp_path / "signs").mkdir()
+    path = tmp_path / "hanging.toml"
+    path.write_text(
+        f'seeds = 1\ntasks = ["{MMPP}"]\n'
+        f"[[methods]]\nmethod = '{OWN}:hangs_with_a_child'\noptions = {{ folder = '{tmp_path / 'signs'}' }}\n"
+    )
+    return path
+
+
+def signed_in(tmp_path):
+    return [sign.name.split("-")[1] for sign in (tmp_path / "signs").iterdir()]
+
+
+def wait_for_all_to_end(tmp_path):
+    assert len(signed_in(tmp_path)) == 2
+    wait_for(lambda: not any(map(is_running, signed_in(tmp_path))))
+
+
+@pytest.mark.parametrize("ending", ["timeout", "kill"])
+def test_nothing_outlives_a_run(tmp_path, hanging_suite, ending):
+    if ending == "timeout":
+        run_benchmark(suite("fixed"), tmp_path / "warm", workers=1)  # Compiling must not run into the short timeout.
+        hanging_suite.write_text("timeout = 4\n" + hanging_suite.read_text())
+        assert list(run_benchmark(hanging_suite, tmp_path / "out", workers=1).runs.status) == ["timed out"]
+    else:
+        process = bench(hanging_suite, "--out", tmp_path / "out", "--workers", "1")
+        wait_for(lambda: len(signed_in(tmp_path)) == 2)
+        with pytest.raises(ValueError, match="another benchmark is running in"):
+            run_benchmark(suite("auto"), tmp_path / "out")
+        process.kill()
+        process.communicate(timeout=60)
+        assert list(run_benchmark(suite("fixed"), tmp_path / "out", workers=1).runs.status) == ["ok"]
+    wait_for_all_to_end(tmp_path)
+
+
+def test_files_named_like_standard_modules_and_noisy_or_crashing_imports_do_no_harm(tmp_path):
+    for name in ("queue", "statistics", "select"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('not the standard module')")
+    method = "\ndef f(problem, rng):\n    yield problem.start\n"
+    (tmp_path / "noisy.py").write_text("import os\nprint('hello')\nos.write(1, b'again')" + method)
+    (tmp_path / "crashing.py").write_text("import os\nos.abort()" + method)
+    model = (ROOT / "examples" / "token_bucket.py").read_text(encoding="utf-8")
+    (tmp_path / "bucket.py").write_text(model + "print('a model')\n", encoding="utf-8")
+    (tmp_path / "s.toml").write_text(
+        'seeds = 1\ntasks = ["bucket:TokenBucket-v0"]\nmethods = ["crashing:f", "noisy:f"]'
+    )
+    process = bench("s.toml", "--json", "--workers", "1", cwd=tmp_path)
+    runs = json.loads(process.communicate(timeout=200)[0])["runs"]
+    assert (process.returncode, [run["status"] for run in runs]) == (0, ["failed", "ok"])
+
+
+def test_workers_find_the_standard_modules_whatever_comes_first_on_the_path(tmp_path, monkeypatch):
+    (tmp_path / "queue.py").write_text("raise SystemExit('not the standard module')")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", ["", *sys.path])
+    assert list(run_benchmark(suite("fixed"), "out", workers=1).runs.status) == ["ok"]
+
+
+def test_the_exit_status_says_when_no_run_succeeded(tmp_path):
+    (tmp_path / "s.toml").write_text(f'seeds = 1\ntasks = ["{MMPP}"]\nmethods = ["{OWN}:raises"]')
+    process = bench(tmp_path / "s.toml", "--out", tmp_path / "out", "--workers", "1")
+    tables, errors = process.communicate(timeout=200)
+    assert (process.returncode, "boom" in tables, "no run succeeded" in errors) == (1, True, True)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """Starts a scheduler and workers on loopback, and gives its address and their processes, the scheduler first."""
     from distributed import Client
 
+    processes, note = [], tmp_path / "scheduler.json"
+
     def start(name, *arguments):
-        (tmp_path / name).mkdir()
-        command = [
-            sys.executable,
-            "-m",
-            f"distributed.cli.dask_{name.split('-')[0]}",
-            *arguments,
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-        ]
-        command += ["--dashboard-address", "127.0.0.1:0"]
+        (tmp_path / name).mkdir(exist_ok=True)
+        command = [sys.executable, "-m", f"distributed.cli.dask_{name.split('-')[0]}", *arguments]
+        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
         processes.append(subprocess.Popen(command, cwd=tmp_path / name, env=environment, stderr=subprocess.DEVNULL))
 
-    processes, note, signs = [], tmp_path / "scheduler.json", tmp_path / "signs"
-    try:
+    def begin(workers):
         start("scheduler", "--port", "0", "--scheduler-file", str(note))
         wait_for(lambda: note.exists() and note.read_text().endswith("}"))
         address = json.loads(note.read_text())["address"]
-        for name in ("worker-1", "worker-2"):
-            start(name, address, "--nthreads", "1", "--no-nanny")
+        for number in range(workers):
+            start(f"worker-{number}", address, "--nthreads", "1", "--no-nanny")
         with Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=120)
-        with ThreadPoolExecutor() as pool:
-            running = pool.submit(run_benchmark, slow_suite, tmp_path / "cluster", scheduler=address)
-            wait_for(lambda: running.done() or any(signs.iterdir()))
-            busy = int(next(signs.iterdir()).name.split("-")[0])
-            assert busy in [process.pid for process in processes[1:]]
-            os.kill(busy, signal.SIGKILL)
-            on_cluster = running.result(timeout=200)
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+            client.wait_for_workers(workers, timeout=120)
+        return address, processes
+
+    yield begin
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_scores(tmp_path, slow_suite, cluster):
+    (address, processes), signs = cluster(workers=2), tmp_path / "signs"
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(run_benchmark, slow_suite, tmp_path / "cluster", scheduler=address)
+        wait_for(lambda: running.done() or any(signs.iterdir()))
+        busy = int(next(signs.iterdir()).name.split("-")[0])
+        assert busy in [process.pid for process in processes[1:]]
+        os.kill(busy, signal.SIGKILL)
+        on_cluster = running.result(timeout=200)
     assert not list(tmp_path.glob("worker-*/**/*.json"))
     assert set(on_cluster.runs.status) == {"ok"}
     pd.testing.assert_frame_equal(scores(on_cluster), scores(run_benchmark(slow_suite, tmp_path / "local")))
+
+
+def test_a_dask_worker_with_other_code_stores_nothing(tmp_path, cluster, monkeypatch):
+    for folder, limit in (("here", 9), ("worker-0", 20)):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "differs.py").write_text(f"def f(problem, rng):\n    yield [{limit}] * 5\n")
+    monkeypatch.syspath_prepend(tmp_path / "here")
+    with pytest.raises(ConnectionError, match="for the module differs, which was"):
+        run_benchmark(suite("differs:f"), tmp_path / "out", scheduler=cluster(workers=1)[0])
+    assert not list((tmp_path / "out" / "runs").glob("*differs*"))
+
+
+@pytest.mark.parametrize("ending", ["ctrl-c", "lost scheduler"])
+def test_a_dask_run_that_is_cut_short_ends_and_is_nobodys_failure(tmp_path, hanging_suite, cluster, ending):
+    address, processes = cluster(workers=1)
+    process = bench(hanging_suite, "--out", tmp_path / "out", "--scheduler", address)
+    wait_for(lambda: len(signed_in(tmp_path)) == 2)
+    if ending == "ctrl-c":
+        process.send_signal(signal.SIGINT)
+    else:
+        processes[0].kill()
+    errors = process.communicate(timeout=120)[1]
+    assert (process.returncode, "resumes" in errors) == (130 if ending == "ctrl-c" else 1, True)
+    assert not list((tmp_path / "out" / "runs").glob("*hangs*"))
+    if ending == "ctrl-c":
+        wait_for_all_to_end(tmp_path)

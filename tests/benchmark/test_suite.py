@@ -85,12 +85,3 @@ def test_any_content_gives_runs_or_one_line(task, method):
         except ValueError as error:
             outcome = "\n" not in str(error)
         assert outcome
-
-
-def test_editing_ones_own_method_makes_its_runs_new(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    names = []
-    for version in (1, 2):
-        (tmp_path / "edited_method.py").write_text(f"def f(problem, rng):\n    yield problem.start  # {version}\n")
-        names.append(plan(load_suite({"tasks": ["MMPPAdmission-v0"], "methods": ["edited_method:f"]}))[-1].file_name)
-    assert names[0] != names[1]
