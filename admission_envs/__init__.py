@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from admission_envs import moved
 from admission_envs.core.errors import NoExactSolution, ShortRunWarning
+from admission_envs.core.mdp import MDP
 from admission_envs.core.path import SamplePath, Sensitivity
 from admission_envs.core.space import ParameterSpace
 from admission_envs.registry import env_ids, make_problem, register
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from admission_envs.traffic.fit import MMPPFit, fit_mmpp
 
 __all__ = [
+    "MDP",
     "Estimate",
     "MMPPFit",
     "NoExactSolution",
@@ -36,7 +38,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """These need pandas or numba, which take long to import."""
+    """These need pandas, numba or the package's metadata, which take long to load."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("admission-envs")
     home = {"MMPPFit": "traffic.fit", "fit_mmpp": "traffic.fit", "read_trace": "logs.reader"}.get(name)
     if home is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.mdp import MDP
 
 
 class Solver:
@@ -20,6 +21,9 @@ class Solver:
 
     def lower_bound(self) -> float:
         raise NoExactSolution(f"no bound over all policies: {self.reason}")
+
+    def mdp(self) -> MDP:
+        raise NoExactSolution(f"no finite decision process: {self.reason}")
 
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
         """`policy` maps rows of observations to rows of checked actions."""

@@ -12,13 +12,16 @@ from scipy.special import gammaln, pdtrc, xlogy
 from admission_envs.compiler.jit import compiled
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.mdp import MDP
 from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
+from admission_envs.exact.decisions import Process, solved
 from admission_envs.exact.search import polish
 from admission_envs.models.abr import ABRFlowControl
 
 NEGLIGIBLE = 1e-14
 MAX_LENGTH = 2**13
+GRID = 59  # Rates.
 
 
 def solver(model: ABRFlowControl, policy: str) -> Solver:
@@ -93,9 +96,23 @@ class ABRSolver(Solver):
         return starts[0]
 
     def lower_bound(self) -> float:
+        best = self._best_rates()
+        return self._checked_cost(lambda queues: best[queues.clip(max=len(best) - 1)])
+
+    def mdp(self) -> MDP:
+        """The queue is cut off where the best policy never takes it. The actions are a grid, and its rates."""
+        model, best = self.model, self._best_rates()
+        rates = np.union1d(np.linspace(model.min_rate, model.max_rate, GRID), best)
+        transitions, costs = zip(*(self._chain(np.full(best.shape, rate)) for rate in rates), strict=True)
+        queue, phase = (each.ravel() for each in np.indices(best.shape))
+        actions = (2 * (rates - model.min_rate) / (model.max_rate - model.min_rate) - 1).astype(np.float32)[:, None]
+        process, states = Process(transitions, np.column_stack(costs)), {"queue": queue, "last phase": phase}
+        return solved(process, states, queue[:, None], actions, np.searchsorted(rates, best))
+
+    def _best_rates(self) -> Floats:
         """Policy iteration, with each state's best rate read off a spline through a grid of rates."""
         model, top = self.model, min(self.first_top + self.reach_up, self.model.capacity)
-        grid, fine = (np.linspace(model.min_rate, model.max_rate, count) for count in (59, 2901))
+        grid, fine = (np.linspace(model.min_rate, model.max_rate, count) for count in (GRID, 2901))
         choices = [self._chain(np.full((top + 1, self.phases), rate)) for rate in grid]
         rates, previous = np.full((top + 1, self.phases), model.min_rate), math.inf
         for _ in range(50):
@@ -103,7 +120,7 @@ class ABRSolver(Solver):
             if cost > previous * (1 - 1e-9):
                 if (rates[top - self.reach_up :] > model.min_rate).any() and top < model.capacity:
                     raise NoExactSolution(UNSETTLED)
-                return self._checked_cost(lambda queues, best=rates: best[queues.clip(max=top)])  # type: ignore[misc]
+                return rates
             values = CubicSpline(grid, [costs + moves @ bias for moves, costs in choices])(fine)
             rates, previous = fine[values.argmin(axis=0)].reshape(rates.shape), cost
         raise NoExactSolution(UNSETTLED)

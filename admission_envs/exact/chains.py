@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import bicgstab, splu
 
 from admission_envs.core.arrays import Floats
 from admission_envs.core.errors import NoExactSolution
 
+TOLERANCE = 1e-11
 UNSETTLED = "the iteration did not settle: the rates or costs differ by too many orders of magnitude"
 
 
@@ -44,3 +45,19 @@ def stationary(moves: Floats) -> Floats:
     balance = (moves - np.diag(moves.sum(axis=1))).T / (moves.max() or 1)
     balance[0] = 1
     return np.linalg.solve(balance, np.eye(len(moves))[0]).clip(0)
+
+
+def average_cost_of_lattice(moves: sparse.csr_array, costs: Floats) -> tuple[float, Floats]:
+    """As `average_cost`, for a lattice of so many dimensions that its factors would be dense."""
+    if len(costs) <= 2000:
+        return average_cost(moves.toarray(), costs)
+    moves = moves - sparse.diags_array(moves.diagonal())
+    leaving = moves.sum(axis=1)
+    system = sparse.hstack([np.ones((len(costs), 1)), (sparse.diags_array(leaving) - moves)[:, 1:]], format="csr")
+    scaling, solution = sparse.diags_array(1 / np.append(1, leaving[1:])), np.zeros(len(costs))
+    for _ in range(4):
+        solution += bicgstab(system, costs - system @ solution, rtol=1e-7, maxiter=2000, M=scaling)[0]
+        # The true mean is within the largest residual of this one, whatever the solver reports.
+        if abs(costs - system @ solution).max() < TOLERANCE * costs.max() + 1e-300:
+            return solution[0], np.append(0, solution[1:])
+    raise NoExactSolution(UNSETTLED)

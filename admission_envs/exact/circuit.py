@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import bicgstab
 from scipy.special import gammaln, xlogy
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.mdp import MDP
 from admission_envs.core.programs import minimize_separable
 from admission_envs.core.solver import Solver
-from admission_envs.exact.chains import UNSETTLED, average_cost, check_size
+from admission_envs.exact.chains import TOLERANCE, UNSETTLED, average_cost_of_lattice, check_size
+from admission_envs.exact.decisions import at_arrivals, jump_to, solved
 from admission_envs.models.circuit import CircuitAdmission
 
 MAX_STATES, MAX_DECISION_STATES = 10**6, 10**5
-TOLERANCE = 1e-11
 
 
 def erlang_b(loads: Floats, most: int) -> Floats:
@@ -57,13 +57,35 @@ class CircuitSolver(Solver):
         return theta
 
     def lower_bound(self) -> float:
+        return max(self._best_table()[0] - TOLERANCE * self.prices.sum(), 0)
+
+    def mdp(self) -> MDP:
+        admit, (size, circuits) = self._best_table()[1], self._states.shape
+        check_size("states × circuits²", size * circuits**2, 2e7)
+        fits, here = self._next.ravel() >= 0, np.arange(size).repeat(circuits)
+        below, circuit = np.nonzero(self._next >= 0)
+        above = self._next[below, circuit]
+        endings = sparse.csr_array((1.0 * self._states[above, circuit], (above, below)), shape=(size, size))
+        # A state holds the circuit of the next call, which is drawn when the last one is decided.
+        draw = sparse.kron(sparse.eye_array(size), np.tile(self.loads / self.loads.sum(), (circuits, 1)), format="csr")
+        jumps = [jump_to(circuits * after) @ draw for after in (here, np.where(fits, self._next.ravel(), here))]
+        weights, rate = np.tile(self.model.by_circuit("weights"), size), self.loads.sum()
+        between = sparse.kron(endings, sparse.eye_array(circuits), format="csr")
+        costs = np.column_stack([weights, weights * ~fits])
+        process = at_arrivals(between, np.full(len(here), rate), jumps, costs, rate)
+        seen = self._observations(self._states)
+        states = {"circuit": seen[:, 0]} | {f"calls on circuit {each}": seen[:, 3 + each] for each in range(circuits)}
+        return solved(process, states, seen, np.arange(2), admit, average_cost_of_lattice)
+
+    def _best_table(self) -> tuple[float, Array]:
+        """Policy iteration."""
         admit = self._successors(MAX_DECISION_STATES) >= 0
         for _ in range(100):
             cost, bias = self._evaluate(admit)
             gain = self.model.by_circuit("weights") - (bias[self._next] - bias[:, None])
             better = (self._next >= 0) & np.where(abs(gain) < 1e-8 * self.prices.sum(), admit, gain > 0)
             if (better == admit).all():
-                return max(cost - TOLERANCE * self.prices.sum(), 0)
+                return cost, admit
             admit = better
         raise NoExactSolution(UNSETTLED)
 
@@ -145,21 +167,5 @@ class CircuitSolver(Solver):
         rates = np.append(admit[state, circuit] * self.loads[circuit], self._states[above, circuit])
         moves = sparse.csr_array((rates, (np.append(state, above), np.append(above, state))), shape=(size, size))
         costs = (1 - admit) @ self.prices
-        if size <= 2000:
-            cost, bias = average_cost(moves.toarray(), costs)
-        else:
-            cost, bias = _by_iteration(moves, costs)
+        cost, bias = average_cost_of_lattice(moves, costs)
         return max(cost, 0), bias * self.loads.sum()
-
-
-def _by_iteration(moves: sparse.csr_array, costs: Floats) -> tuple[float, Floats]:
-    """As `average_cost`, for a lattice of so many dimensions that its factors would be dense."""
-    leaving = moves.sum(axis=1)
-    system = sparse.hstack([np.ones((len(costs), 1)), (sparse.diags_array(leaving) - moves)[:, 1:]], format="csr")
-    scaling, solution = sparse.diags_array(1 / np.append(1, leaving[1:])), np.zeros(len(costs))
-    for _ in range(4):
-        solution += bicgstab(system, costs - system @ solution, rtol=1e-7, maxiter=2000, M=scaling)[0]
-        # The true mean is within the largest residual of this one, whatever the solver reports.
-        if abs(costs - system @ solution).max() < TOLERANCE * costs.max() + 1e-300:
-            return solution[0], np.append(0, solution[1:])
-    raise NoExactSolution(UNSETTLED)

@@ -7,8 +7,10 @@ from scipy import sparse
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.mdp import MDP
 from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
+from admission_envs.exact.decisions import at_arrivals, jump_to, solved
 from admission_envs.exact.search import descend
 from admission_envs.models.mmpp import MMPPAdmission
 
@@ -48,6 +50,19 @@ class MMPPSolver(Solver):
     def lower_bound(self) -> float:
         return self._best_table(0)[0]
 
+    def mdp(self) -> MDP:
+        capacity, phases = self.model.capacity, len(self.rates)
+        level, phase = (each.ravel() for each in self._grid(capacity))
+        here, fits, refusal = np.arange(len(level)), level < capacity, self.refusal[phase]
+        between = self._moves(np.zeros((capacity + 1, phases)))
+        costs = np.column_stack([refusal, np.where(fits, level, refusal)])
+        jumps = [jump_to(here), jump_to(here + phases * fits)]
+        process = at_arrivals(between, self.rates[phase], jumps, costs, self.mean_rate)
+        admit = self._best_table(0)[1]
+        guess = np.pad(admit, ((0, capacity + 1 - len(admit)), (0, 0)))
+        seen = np.column_stack([level, phase])[:, : 1 + self.model.observe_phase]
+        return solved(process, {"queue": level, "phase": phase}, seen, np.arange(2), guess)
+
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
         return self._cost_of(lambda observations: policy(observations) > 0)
 
@@ -70,14 +85,17 @@ class MMPPSolver(Solver):
         check_size("the number of states", (top + 1) * len(self.rates), 2e6)
         return np.indices((top + 1, len(self.rates)))
 
-    def _evaluate(self, admit: Array) -> tuple[float, Floats]:
+    def _moves(self, admit: Array) -> sparse.csr_array:
         levels, phases = admit.shape
         moves = sparse.kron(sparse.eye_array(levels), sparse.csr_array(self.switching), format="csr")
         if levels > 1:
             up, down = (admit * self.rates)[:-1].ravel(), np.full((levels - 1) * phases, self.model.service_rate)
             moves = moves + sparse.diags_array([up, down], offsets=[phases, -phases])
-        per_arrival = admit * np.arange(levels)[:, None] + (1 - admit) * self.refusal
-        per_time, bias = average_cost(moves, (per_arrival * self.rates).ravel())
+        return moves
+
+    def _evaluate(self, admit: Array) -> tuple[float, Floats]:
+        per_arrival = admit * np.arange(len(admit))[:, None] + (1 - admit) * self.refusal
+        per_time, bias = average_cost(self._moves(admit), (per_arrival * self.rates).ravel())
         return max(per_time, 0) / self.mean_rate, bias.reshape(admit.shape)
 
     def _best_table(self, floor: int) -> tuple[float, Array]:

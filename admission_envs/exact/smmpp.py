@@ -7,8 +7,10 @@ from scipy.special import pdtrc
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.mdp import MDP
 from admission_envs.core.solver import Solver
 from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
+from admission_envs.exact.decisions import Process, pruned, solved
 from admission_envs.exact.search import descend
 from admission_envs.models.smmpp import SMMPPAdmission
 
@@ -40,6 +42,7 @@ class SMMPPSolver(Solver):
         self.model, self.space, self.switching = model, model.policy_class(policy).space, model.switching()
         self.queues, self.places = np.arange(model.capacity + 1), np.arange(model.capacity)
         self.offered = model.period * (model.priority_rate + np.array(model.arrival_rates))
+        self._mean_offered = stationary(self.switching) @ self.offered
         ahead = self.places - self.queues[:, None]
         self.is_new = ahead >= 0
         self.by_priority = _exceeds(ahead, model.period * model.priority_rate)
@@ -57,6 +60,17 @@ class SMMPPSolver(Solver):
     def lower_bound(self) -> float:
         return self._best_levels()[0]
 
+    def mdp(self) -> MDP:
+        seen = self._observations()
+        check_size("states² × actions", len(seen) ** 2 * len(self.queues), 4e8)
+        transitions, costs = [], []
+        for level in self.queues:
+            moves, cost = self._chain(self.places < level)
+            transitions.append(pruned(moves))
+            costs.append(cost / self._mean_offered)
+        process, states = Process(transitions, np.column_stack(costs)), {"queue": seen[:, 0], "phase": seen[:, 1]}
+        return solved(process, states, seen, self.queues.copy(), self._best_levels()[1])
+
     def policy_cost(self, policy: Callable[[Array], Array]) -> float:
         return self._evaluate(policy(self._observations()).reshape(len(self.offered), -1))[0]
 
@@ -72,14 +86,15 @@ class SMMPPSolver(Solver):
         return self._evaluate_open(self.places < levels[..., None])
 
     def _evaluate_open(self, is_open: Array) -> tuple[float, Floats]:
+        mean, bias = average_cost(*self._chain(is_open))
+        return max(mean, 0) / self._mean_offered, bias.reshape(len(self.offered), -1)
+
+    def _chain(self, is_open: Array) -> tuple[Floats, Floats]:
         """`is_open[phase, queue, place]` is the chance that best-effort packets may take the place."""
-        taken, shape = is_open * self.by_either + (1 - is_open) * self.by_priority, is_open.shape[:2]
-        refusal = self.model.rejection_cost
+        taken, refusal = is_open * self.by_either + (1 - is_open) * self.by_priority, self.model.rejection_cost
         costs = (taken * self.is_new) @ (self.places - refusal) + refusal * self.offered[:, None]
         next_queue = -np.diff(taken, prepend=1, append=0) @ self.service
-        moves = np.einsum("pqr,ps->pqsr", next_queue, self.switching).reshape(costs.size, costs.size)
-        mean, bias = average_cost(moves, costs.ravel())
-        return max(mean, 0) / (stationary(self.switching) @ self.offered), bias.reshape(shape)
+        return np.einsum("pqr,ps->pqsr", next_queue, self.switching).reshape(costs.size, costs.size), costs.ravel()
 
     def _best_levels(self) -> tuple[float, Array, Floats]:
         """Policy iteration. Also gives, for each phase, the first place that is not worth filling."""

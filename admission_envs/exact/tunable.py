@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats
+from admission_envs.core.errors import NoExactSolution
+from admission_envs.core.mdp import MDP
 from admission_envs.core.solver import Solver
 from admission_envs.core.space import ParameterSpace
 from admission_envs.models.feedback_queues import FeedbackQueues
@@ -45,6 +47,9 @@ class TunedServers(Solver):
 
     def optimum(self) -> Floats:
         return self.space.project(self.best)
+
+    def mdp(self) -> MDP:
+        raise NoExactSolution("no finite decision process: the bound is that of always serving as fast as possible")
 
     def lower_bound(self) -> float:
         return self.cost(self.optimum())

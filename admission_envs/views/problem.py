@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import ShortRunWarning, checked_seed, whole
+from admission_envs.core.mdp import MDP
 from admission_envs.core.pace import in_threads, stop_if_cancelled
 from admission_envs.core.path import SamplePath
 from admission_envs.core.solver import Solver
@@ -137,7 +138,7 @@ class Problem(ABC):
         return until_precise(lane, length, first=2**16, most=2**20)  # The path may be stepped in Python.
 
     def exact_cost(self, theta: ArrayLike) -> float:
-        """J(θ). Like the three methods below, it raises `NoExactSolution` where there is none."""
+        """J(θ). Like the four methods below, it raises `NoExactSolution` where there is none."""
         point = self.space.check(theta)
         return float(self.exact_solver().cost(point))
 
@@ -151,6 +152,10 @@ class Problem(ABC):
         # Shaved, so that rounding never lifts it above a policy that attains it.
         return float(self.exact_solver().lower_bound()) * (1 - 1e-10)
 
+    def mdp(self) -> MDP:
+        """The finite decision process that `lower_bound` solves, with its optimal actions and relative values."""
+        return self.exact_solver().mdp()
+
     def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
         """The cost of a function from observation to action, or from many to many if `batched`.
 
@@ -159,7 +164,7 @@ class Problem(ABC):
         return float(self.exact_solver().policy_cost(policy))
 
     def exact_solver(self) -> Solver:
-        """What answers the four methods above. A problem that has exact answers overrides this."""
+        """What answers the five methods above. A problem that has exact answers overrides this."""
         return Solver("the problem is known only through its sample paths")
 
 
