@@ -1,120 +1,128 @@
-"""What a neural learner needs from a long-run-average task: scaled features and centred rewards."""
+"""The wrappers that prepare an env or a vector env for a neural learner."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from admission_envs.core.arrays import Array
-
-if TYPE_CHECKING:
-    from admission_envs.core.model import Feature
+from admission_envs.core.errors import brief
+from admission_envs.views.scalers import FeatureScaler, RewardScaler
+from admission_envs.views.true_returns import LastInfo, is_being_evaluated
 
 REWARD_SCALE = 0.05
-_MEMORY = 50_000  # steps
-
-
-class FeatureScaler:
-    """Categories become one-hot. Other entries become asinh((x − centre) / unit): linear near, logarithmic far."""
-
-    def __init__(self, features: Sequence["Feature"]) -> None:
-        columns = [
-            (index, value if feature.category else feature.centre, 1 / feature.unit, feature.category)
-            for index, feature in enumerate(features)
-            for value in range(int(feature.high) + 1 if feature.category else 1)
-        ]
-        source, centre, gain, category = zip(*columns, strict=True)
-        self._source, self._category = np.array(source), np.array(category)
-        self._centre, self._gain = np.array(centre, np.float32), np.array(gain, np.float32)
-        extremes = self(np.array([[0] * len(features), [each.high for each in features]]))
-        reach = math.ceil(max(1, abs(extremes).max()))
-        self.space = gym.spaces.Box(-reach, reach, (len(columns),), np.float32)
-
-    def __call__(self, observations: Array) -> Array:
-        offsets = np.asarray(observations, np.float32)[..., self._source] - self._centre
-        return np.where(self._category, offsets == 0, np.arcsinh(offsets * self._gain))
-
-
-class RewardScaler:
-    """Subtracts the recent mean reward, which discounting would blow up into a large constant in every value."""
-
-    def __init__(self, scale: float) -> None:
-        self.scale, self.count, self.mean, self.variance = scale, 0, 0.0, 0.0
-
-    def __call__(self, rewards: Array) -> Array:
-        self.count += len(rewards)
-        weight = min(len(rewards) / min(self.count, _MEMORY), 1)
-        self.mean += weight * (rewards.sum() / len(rewards) - self.mean)
-        centred = rewards - self.mean
-        self.variance += weight * (centred @ centred / len(rewards) - self.variance)
-        return centred * (self.scale / math.sqrt(self.variance + 1e-12))
 
 
 class Preprocessed(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstructorArgs):
-    def __init__(self, env: gym.Env[Any, Any], reward_scale: float = REWARD_SCALE) -> None:
+    _return = 0.0  # Of this episode so far, in true rewards.
+
+    def __init__(self, env: gym.Env[Any, Any], reward_scale: float | None = REWARD_SCALE) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, reward_scale=reward_scale)
         super().__init__(env)
-        self.scale_features, self._scale_rewards = _feature_scaler(env), RewardScaler(reward_scale)
-        self.observation_space = self.scale_features.space
+        self.scale_features, self.observation_space = _scaler_and_space(env, env.observation_space)
+        self._scale_rewards = RewardScaler(reward_scale)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:  # A seed promises the same rewards again.
             self._scale_rewards = RewardScaler(self._scale_rewards.scale)
+        self._return = 0.0
         return self.scale_features(observation), info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        scaled = self._scale_rewards(np.array([reward])).item()
-        return self.scale_features(observation), scaled, terminated, truncated, info
+        self._return += float(reward)
+        if terminated or truncated:
+            info = LastInfo(info, self._return)
+        shown = float(reward) if is_being_evaluated() else self._scale_rewards(np.array([reward])).item()
+        return self.scale_features(observation), shown, terminated, truncated, info
 
 
 class PreprocessedVector(gym.vector.VectorWrapper):
-    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], reward_scale: float = REWARD_SCALE) -> None:
+    _returns: Any = 0.0  # By lane, like `_idle_next`.
+
+    def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], reward_scale: float | None = REWARD_SCALE) -> None:
         super().__init__(env)
-        self.scale_features, self._scale_rewards = _feature_scaler(env), RewardScaler(reward_scale)
-        self.single_observation_space = self.scale_features.space
-        self.observation_space = batch_space(self.scale_features.space, env.num_envs)
+        self.scale_features, self.single_observation_space = _scaler_and_space(env, env.single_observation_space)
+        self.observation_space = batch_space(self.single_observation_space, env.num_envs)
+        self._scale_rewards = RewardScaler(reward_scale)
         self._idles = env.metadata["autoreset_mode"] is gym.vector.AutoresetMode.NEXT_STEP
-        self._idle_next = False
+        self._idle_next: Any = False
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        chosen = (options or {}).get("reset_mask", True)  # Read first, since Gymnasium's vector envs remove it.
         observations, info = self.env.reset(seed=seed, options=options)
-        if seed is not None:
+        if seed is not None and np.all(chosen):
             self._scale_rewards = RewardScaler(self._scale_rewards.scale)
-        self._idle_next = False
+        self._idle_next, self._returns = np.where(chosen, False, self._idle_next), np.where(chosen, 0, self._returns)
         return self.scale_features(observations), info
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        if not self._idle_next:
-            rewards = self._scale_rewards(rewards)
-        self._idle_next = self._idles and bool(truncated[0])
+        ended, returns = terminated | truncated, self._returns + rewards
+        if not is_being_evaluated():
+            rewards = self._centred(rewards)
+        self._idle_next, self._returns = ended & self._idles, returns * ~ended
         if "final_obs" in info:
-            info["final_obs"] = np.fromiter(self.scale_features(np.stack(info["final_obs"])), object)
+            last = (None if each is None else self.scale_features(each) for each in info["final_obs"])
+            info["final_obs"] = np.fromiter(last, object)
+        if ended.any():
+            info = LastInfo(info, returns * ended)
         return self.scale_features(observations), rewards, terminated, truncated, info
 
+    def _centred(self, rewards: Array) -> Array:
+        """The step in which a lane only starts again counts in no average."""
+        if not np.any(self._idle_next):
+            return self._scale_rewards(rewards)
+        centred, busy = np.zeros(len(rewards)), ~np.broadcast_to(self._idle_next, len(rewards))
+        centred[busy] = self._scale_rewards(rewards[busy])
+        return centred
+
 
 @overload
-def preprocess(env: gym.Env[Any, Any], reward_scale: float = ...) -> Preprocessed: ...
+def preprocess(env: gym.Env[Any, Any], reward_scale: float | None = ...) -> Preprocessed: ...
 @overload
-def preprocess(env: gym.vector.VectorEnv[Any, Any, Any], reward_scale: float = ...) -> PreprocessedVector: ...
-def preprocess(env: Any, reward_scale: float = REWARD_SCALE) -> Preprocessed | PreprocessedVector:
-    """Wrap an env or a native vector env for RL, as the benchmark does.
+def preprocess(env: gym.vector.VectorEnv[Any, Any, Any], reward_scale: float | None = ...) -> PreprocessedVector: ...
+def preprocess(env: Any, reward_scale: float | None = REWARD_SCALE) -> Preprocessed | PreprocessedVector:
+    """Wrap an env or a vector env for RL, as the benchmark does. Other observation wrappers go outside it.
 
-    Rewards get a mean of 0 and a standard deviation of `reward_scale`. The wrapper's `scale_features` maps raw
-    observations to those that the agent sees.
+    Rewards get a mean of 0 and a standard deviation of `reward_scale`; None leaves them as they are, for judging a
+    policy. Stable-Baselines3's `evaluate_policy`, and the episode returns that monitors put into `info`, get the true
+    rewards either way. The wrapper's `scale_features` maps raw observations to those that the agent sees.
     """
-    if not 0 < reward_scale < math.inf:
-        raise ValueError(f"reward_scale must be a positive number, not {reward_scale!r}")
+    if reward_scale is not None and not 0 < reward_scale < math.inf:
+        raise ValueError(f"reward_scale must be a positive number or None, not {reward_scale!r}")
     return (PreprocessedVector if isinstance(env, gym.vector.VectorEnv) else Preprocessed)(env, reward_scale)
 
 
-def _feature_scaler(env: Any) -> FeatureScaler:
-    engine = getattr(getattr(env, "unwrapped", None), "engine", None)
-    if engine is None:
-        raise ValueError("preprocess needs an env of admission_envs, from gym.make or the native gym.make_vec")
-    return FeatureScaler(engine.model.features())
+def _scaler_and_space(env: Any, seen: gym.Space[Any]) -> tuple[FeatureScaler, gym.spaces.Box]:
+    """The features are known by their places and units, so `seen` must be the model's own space, or a stack of them."""
+    engine = _engine_of(env)
+    own = engine.observation_space
+    is_own = (
+        isinstance(seen, gym.spaces.Box)
+        and seen.shape[-1:] == own.shape
+        and bool((seen.low == own.low).all() and (seen.high == own.high).all())
+    )
+    if not is_own:
+        raise ValueError(
+            f"preprocess needs the env's own observations, and a wrapper has made them {brief(seen)}; "
+            "apply preprocess first, once, and the other observation wrappers around it"
+        )
+    scaler = FeatureScaler(engine.model.features())
+    reach, shape = scaler.space.high.max(), (*(seen.shape or ())[:-1], *scaler.space.shape)
+    return scaler, gym.spaces.Box(-reach, reach, shape, np.float32)
+
+
+def _engine_of(env: Any) -> Any:
+    base = getattr(env, "unwrapped", None)
+    if hasattr(base, "engine"):
+        return base.engine  # type: ignore[union-attr]
+    # An attribute that is missing would end the workers of an AsyncVectorEnv, so ask first.
+    if isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv) and all(
+        base.call("has_wrapper_attr", "engine")
+    ):
+        return base.get_attr("engine")[0]
+    raise ValueError("preprocess needs an env of admission_envs, from gym.make or gym.make_vec")
