@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
 
-from admission_envs.core.errors import unknown
+from admission_envs.core.errors import UnknownKeyword, unknown
 
 if TYPE_CHECKING:
     from admission_envs.compiler.engine import Engine
@@ -74,16 +74,26 @@ def make_env(
     render_mode: str | None = None,
     **settings: Any,
 ) -> gym.Env[Any, Any]:
+    """The entry point of every id. A model's own setting named `continuing` keeps that name for itself."""
     from admission_envs.views.env import ModelEnv, PolicyEnv
+    from admission_envs.views.env_parts import EnvOptions
 
-    engine = _engine(model, policy, settings)
+    fields = resolve_name(model).model_fields
+    flags = {name: settings.pop(name) for name in ("continuing", "metrics") if name in settings and name not in fields}
+    options = EnvOptions(render_mode, **flags)
+    try:
+        engine = _engine(model, policy, settings)
+    except ValueError as error:
+        if strangers := [name for name in settings if str(error).startswith(f"unknown setting {name!r}")]:
+            raise UnknownKeyword(f"{error} (an unexpected keyword argument {strangers[0]!r})") from None
+        raise
     if control == "policy":
-        return PolicyEnv(engine, 1000 if policy_steps is None else policy_steps, render_mode)
+        return PolicyEnv(engine, 1000 if policy_steps is None else policy_steps, options)
     if control != "action":
         raise ValueError(unknown("control", control, ["action", "policy"]))
     if policy_steps is not None:
         raise ValueError("policy_steps goes with control='policy'")
-    return ModelEnv(engine, render_mode)
+    return ModelEnv(engine, options)
 
 
 # gym.make reads the render modes from the entry point, before it calls it.
@@ -97,11 +107,13 @@ def make_vector_env(
     **arguments: Any,
 ) -> gym.vector.VectorEnv[Any, Any, Any]:
     from admission_envs.views.env import ModelEnv, PolicyEnv
+    from admission_envs.views.env_parts import EnvOptions
     from admission_envs.views.vector_env import ModelVectorEnv
 
     single = make_env(**arguments)
     assert isinstance(single, ModelEnv)
-    native = ModelVectorEnv(single.engine, num_envs, max_episode_steps, autoreset_mode, single.render_mode)
+    options = EnvOptions(single.render_mode, single.continuing, single.metrics)
+    native = ModelVectorEnv(single.engine, num_envs, max_episode_steps, autoreset_mode, options)
     if not isinstance(single, PolicyEnv):
         return native
 

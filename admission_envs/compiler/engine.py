@@ -1,7 +1,6 @@
 """A model bound to its compiled loops. Every view runs on one of these."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +73,12 @@ class Engine:
         self._start(self.system, rows, observations)
         return rows, observations
 
+    def look(self, rows: Array) -> Array:
+        """The observations of these rows."""
+        observations = self.observations(len(rows))
+        self._look(self.system, rows, observations)
+        return observations
+
     def for_storing(self, rows: Array) -> Stored:
         return for_storing(self.model, self.layout, rows)
 
@@ -83,15 +88,23 @@ class Engine:
 
     def metrics(self, before: Array, after: Array, steps: int) -> dict[str, Any]:
         """The model's metrics over all lanes, each of which took `steps` steps from one row to the other."""
-        first, last = self.layout.by_name(before), self.layout.by_name(after)
-        growth = {name: (last[name] - first[name]).sum(axis=0) for name in last}
-        gained = replace(self.layout.unpack(after[0]), **growth)
-        metrics = self.model.metrics(gained, steps * len(after))
+        metrics = self.model.metrics(self.layout.growth(before, after), steps * len(after))
         return {name: np.asarray(value).tolist() for name, value in metrics.items()}
+
+    def masks(self, observations: Array) -> Array:
+        """For each observation, which actions are worth choosing. Those of a `MultiDiscrete` stand end to end."""
+        masks = np.ones((len(observations), int((self.actions.bounds[1] + 1).sum())), bool)
+        self.model.mask_actions(observations, masks)
+        return masks
 
     @cached_property
     def _start(self) -> Kernel:
         loop = loops.starting(self._kind, self.model.reset, self.model.observe)
+        return compiled(loop, self.system, self.layout.blank(1), self.observations(1))
+
+    @cached_property
+    def _look(self) -> Kernel:
+        loop = loops.looking(self._kind, self.model.observe)
         return compiled(loop, self.system, self.layout.blank(1), self.observations(1))
 
     @cached_property

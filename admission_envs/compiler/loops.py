@@ -25,6 +25,14 @@ def starting(kind: Any, reset: Kernel, observe: Kernel) -> Kernel:
     return start
 
 
+def looking(kind: Any, observe: Kernel) -> Kernel:
+    def look(system: Any, rows: Array, observations: Array) -> None:
+        for lane in range(len(rows)):
+            observe(system, load(kind, rows[lane]), observations[lane])
+
+    return look
+
+
 def stepping(kind: Any, step: Kernel, observe: Kernel) -> Kernel:
     def advance(system: Any, rows: Array, actions: Array, bounds: Array, observations: Array, rewards: Floats) -> bool:
         """Step every lane, or none if an action is out of bounds."""

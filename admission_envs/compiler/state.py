@@ -79,6 +79,11 @@ class Layout:
         record = row.copy().view(self.dtype)[0]
         return self._class(**{name: record[name] for name in self.names})
 
+    def growth(self, before: Array, after: Array) -> Any:
+        """The dataclass, with each field's growth from one set of rows to the other, summed over the lanes."""
+        first, last = before.view(self.dtype)[:, 0], after.view(self.dtype)[:, 0]
+        return self._class(**{name: (last[name] - first[name]).sum(axis=0) for name in self.names})
+
     def by_name(self, rows: Array) -> dict[str, Array]:
         """A copy of each field of every row. Unlike the bytes, it keeps its meaning when the dataclass changes."""
         return {name: self.field(rows, name).copy() for name in self.names}

@@ -12,6 +12,14 @@ class NoExactSolution(Exception):
     """The problem has no exact solution that can be computed. The message says why."""
 
 
+class UnknownKeyword(ValueError, TypeError):
+    """A setting that the model lacks. TorchRL offers keywords of its own, and takes one back only on a `TypeError`."""
+
+    def __init__(self, message: str) -> None:
+        # gym.make raises a TypeError again with all the keywords appended, which may be a whole trace.
+        super().__init__(message.partition(" was raised from the environment creator")[0])
+
+
 class ShortRunWarning(UserWarning):
     """A simulation ended before its estimate could be trusted. The message says why."""
 

@@ -90,6 +90,9 @@ class Model(Settings):
         """Figures other than the cost. `gained` is a state whose fields hold their growth over `steps` steps."""
         return {}
 
+    def mask_actions(self, observations: Array, masks: Array) -> None:
+        """Clear `masks[row, action]` where that row of the observations shows that a discrete action cannot work."""
+
     def gauges(self, state: Any) -> dict[str, float]:
         """What a rendering shows of the state."""
         return {}

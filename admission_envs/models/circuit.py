@@ -248,5 +248,8 @@ class CircuitAdmission(Model):
     def metrics(self, gained: State, steps: int) -> dict[str, Any]:
         return {"blocking": gained.lost.sum() / steps, "circuit_blocking": gained.lost / gained.offered.clip(1)}
 
+    def mask_actions(self, observations: Array, masks: Array) -> None:
+        masks[:, 1] = observations[:, ROOM] > 0
+
     def gauges(self, state: State) -> dict[str, float]:
         return {f"calls on circuit {circuit}": calls for circuit, calls in enumerate(state.calls)}

@@ -244,6 +244,10 @@ class MMPPAdmission(Model):
     def metrics(self, gained: State, steps: int) -> dict[str, Any]:
         return {"refusal_rate": 1 - gained.admitted / steps, "mean_queue": gained.queue_sum / steps}
 
+    def mask_actions(self, observations: Array, masks: Array) -> None:
+        if self.feedback_every == 1:  # A stale report cannot show that the system is full.
+            masks[:, 1] = observations[:, 0] < self.capacity
+
     def gauges(self, state: State) -> dict[str, float]:
         return {"queue": state.queue, "arrival rate": self.arrival_rates[state.phase]}
 

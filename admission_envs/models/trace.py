@@ -252,5 +252,8 @@ class TraceAdmission(Model):
             "p99_delay": delay_quantile(gained.delay_counts, 0.99, self.service_rate),
         }
 
+    def mask_actions(self, observations: Array, masks: Array) -> None:
+        masks[:, 1] = observations[:, 0] < self.capacity
+
     def gauges(self, state: State) -> dict[str, float]:
         return {"queue": state.queue, "estimated rate": state.rate}

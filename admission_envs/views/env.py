@@ -1,5 +1,6 @@
 """The Gymnasium views of a model: one decision a step, or one θ for a block of steps."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -12,25 +13,30 @@ from admission_envs.core.arrays import Array
 from admission_envs.core.errors import whole
 from admission_envs.core.model import unit_box
 from admission_envs.views import render
+from admission_envs.views.env_parts import (
+    EnvOptions,
+    keep_equal_spaces,
+    metrics_info,
+    require_discrete,
+    warn_of_unknown,
+)
 from admission_envs.views.model_path import ModelPath
 
 Step = tuple[Array, float, bool, bool, dict[str, Any]]
 
 
-def keep_equal_spaces(env: object, stored: dict[str, Any]) -> None:
-    """A stored space that still holds is kept, since its sampler has a state."""
-    for name, space in stored.items():
-        if isinstance(space, gym.Space) and space == getattr(env, name):
-            setattr(env, name, space)
-
-
 class ModelEnv(gym.Env[Array, Any]):
-    """A continuing task whose reward is minus the cost of each decision."""
+    """A task without an end, whose reward is minus the cost of each decision.
+
+    If `continuing`, a reset without a seed carries on from the present state. With `metrics`, each step's info
+    holds the model's metrics for that step.
+    """
 
     metadata = render.METADATA
 
-    def __init__(self, engine: Engine, render_mode: str | None = None) -> None:
-        self.engine, self.render_mode = engine, render.checked_mode(render_mode)
+    def __init__(self, engine: Engine, options: EnvOptions = EnvOptions()) -> None:  # noqa: B008
+        self.engine = engine
+        self.render_mode, self.continuing, self.metrics = options.checked()
         self.metadata = dict(self.metadata)  # Gymnasium's vector envs write into it.
         self._path: ModelPath | None = None
         self._rewards = np.zeros(1)
@@ -44,7 +50,7 @@ class ModelEnv(gym.Env[Array, Any]):
         return self.engine.model.action_space()
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored)
+        vars(self).update(EnvOptions()._asdict() | stored)
         self._follow_model()
         keep_equal_spaces(self, stored)
 
@@ -55,20 +61,32 @@ class ModelEnv(gym.Env[Array, Any]):
         return self._path
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        warn_of_unknown(options)
         super().reset(seed=seed)
-        self._path = ModelPath(self.engine, self.np_random)
+        if self._path is None or seed is not None or not self.continuing:
+            self._path = ModelPath(self.engine, self.np_random)
         return self._path.observation.copy(), {}
 
     def step(self, action: Any) -> Step:
-        engine, path = self.engine, self._path or self.path  # The property is slower, and only there to raise.
+        engine, path = self.engine, self.path
         row = self._converted.get(action) if type(action) in (int, np.int64) else None
         if row is None:
             row = engine.actions.convert(action)
-        seen = path.observation
-        if not engine.advance(engine.system, path.row[None], row, engine.actions.bounds, seen[None], self._rewards):
+        before, (states, observations) = path.row.copy() if self.metrics else None, path.as_lane
+        if not engine.advance(engine.system, states, row, engine.actions.bounds, observations, self._rewards):
             raise engine.actions.refusal(action)
         path.steps += 1
-        return seen.copy(), self._rewards.item(), False, False, {}
+        info = {} if before is None else metrics_info(engine, before, path.row, 1)
+        return path.observation.copy(), self._rewards.item(), False, False, info
+
+    @property
+    def action_masks(self) -> Callable[[], Array]:
+        """`action_masks()` tells which discrete actions can work now, as far as the observation shows."""
+        require_discrete(self.action_space)
+        return self._masks
+
+    def _masks(self) -> Array:
+        return self.engine.masks(self.path.observation[None])[0]
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -79,8 +97,11 @@ class ModelEnv(gym.Env[Array, Any]):
 
     def change(self, **settings: Any) -> None:
         """Carry on from the present state with other settings, which hold in later episodes too."""
-        self.path.change(**settings)
-        self.engine = self.path.engine
+        if self._path is None:
+            self.engine = self.engine.changed(settings)
+        else:
+            self._path.change(**settings)
+            self.engine = self._path.engine
 
 
 class PolicyEnv(ModelEnv):
@@ -90,11 +111,11 @@ class PolicyEnv(ModelEnv):
     that is below a lower bound or breaks a constraint runs as the nearest feasible θ.
     """
 
-    def __init__(self, engine: Engine, policy_steps: int, render_mode: str | None = None) -> None:
+    def __init__(self, engine: Engine, policy_steps: int, options: EnvOptions) -> None:
         self.policy_steps = whole("policy_steps", policy_steps)
         if not len(engine.policy_class.space):
             raise ValueError(f"control='policy' needs parameters, and {engine.policy_name!r} has none")
-        super().__init__(engine, render_mode)
+        super().__init__(engine, options)
 
     def _follow_model(self) -> None:
         self.space = self.engine.policy_class.space
@@ -106,13 +127,19 @@ class PolicyEnv(ModelEnv):
             return gym.spaces.MultiDiscrete(self.space.high.astype(int) + 1)
         return unit_box(len(self.space))
 
+    def _masks(self) -> Array:
+        bounds = zip(self.space.low, self.space.high, strict=True)
+        return np.concatenate([np.arange(high + 1) >= low for low, high in bounds])
+
     def action_for(self, theta: ArrayLike) -> Array:
         point = self.space.check(theta)
         action = point if self.space.integer else 2 * self.space.to_unit(point) - 1
         return action.astype(self.action_space.dtype)
 
     def step(self, action: Any) -> Step:
-        point = self._actions.check(action)[0].astype(float)
-        theta = self.path.space.project(point if self.space.integer else self.space.from_unit((point + 1) / 2))
-        cost = self.path.run(theta, self.policy_steps)
-        return self.path.observation.copy(), -cost, False, False, {}
+        point, path = self._actions.check(action)[0].astype(float), self.path
+        theta = path.space.project(point if self.space.integer else self.space.from_unit((point + 1) / 2))
+        before = path.row.copy() if self.metrics else None
+        cost = path.run(theta, self.policy_steps)
+        info = {} if before is None else metrics_info(self.engine, before, path.row, self.policy_steps)
+        return path.observation.copy(), -cost, False, False, info

@@ -29,6 +29,7 @@ class ModelPath(SamplePath):
 
     def _hold(self, row: Array, observation: Array) -> None:
         self.row, self.observation = _apart(row), _apart(observation)
+        self.as_lane = self.row[None], self.observation[None]  # For the loops that take many.
         self._action = _apart(np.zeros(self.engine.actions.size, np.float32))
 
     def __copy__(self) -> Self:
@@ -42,17 +43,15 @@ class ModelPath(SamplePath):
         return self.__copy__()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"row": self.engine.for_storing(self.row[None])}
+        return vars(self) | {"row": self.engine.for_storing(self.row[None]), "as_lane": None}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
         engine = self.engine
         self.space = engine.policy_class.space
-        self._hold(engine.restore(stored["row"])[0], stored["observation"])
-        if self.observation.shape != engine.observation_space.shape:
-            # The model's features have changed. A run of no steps fills in the new ones.
-            self._hold(self.row, np.zeros(engine.observation_space.shape, np.float32))
-            self._advance(self.space.check(engine.policy_class.start), 0, None)
+        rows = engine.restore(stored["row"])
+        same_features = stored["observation"].shape == engine.observation_space.shape
+        self._hold(rows[0], stored["observation"] if same_features else engine.look(rows)[0])
 
     def state(self) -> Any:
         return self.engine.layout.unpack(self.row)

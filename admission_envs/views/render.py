@@ -7,17 +7,10 @@ import numpy as np
 
 from admission_envs.compiler.engine import Engine
 from admission_envs.core.arrays import Array
-from admission_envs.core.errors import unknown
 
 METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}
 _MOST_GAUGES = 24
 _WIDTH, _ROW, _LABEL, _BAR = 480, 32, 176, 224
-
-
-def checked_mode(mode: str | None) -> str | None:
-    if mode is not None and mode not in METADATA["render_modes"]:
-        raise ValueError(unknown("render_mode", mode, METADATA["render_modes"]))
-    return mode
 
 
 def render(engine: Engine, row: Array, title: str, mode: str) -> Any:
