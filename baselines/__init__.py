@@ -8,13 +8,29 @@ if TYPE_CHECKING:
     from baselines.benchmark.runner import run_benchmark
     from baselines.report import write_report
     from baselines.rl.agent import Agent, load_agent, train
+    from baselines.rl.callback import GapCallback
     from baselines.rl.training import Training
+    from baselines.rl.vec_env import SB3VecEnv, make_vec_env
 
-__all__ = ["Agent", "Training", "load_agent", "load_results", "run_benchmark", "train", "write_report"]
+__all__ = [
+    "Agent",
+    "GapCallback",
+    "SB3VecEnv",
+    "Training",
+    "load_agent",
+    "load_results",
+    "make_vec_env",
+    "run_benchmark",
+    "train",
+    "write_report",
+]
 
 # Imported on first use, so that `admission --help` answers at once.
 _HOMES = {
     "Agent": "rl.agent",
+    "GapCallback": "rl.callback",
+    "SB3VecEnv": "rl.vec_env",
+    "make_vec_env": "rl.vec_env",
     "Training": "rl.training",
     "load_agent": "rl.agent",
     "load_results": "benchmark.results",

@@ -11,7 +11,7 @@ import optimizers
 from admission_envs import modelling
 
 PUBLIC = {
-    "admission_envs": "Estimate MMPPFit NoExactSolution Optimum ParameterSpace Problem SamplePath Sensitivity "
+    "admission_envs": "Estimate MDP MMPPFit NoExactSolution Optimum ParameterSpace Problem SamplePath Sensitivity "
     "ShortRunWarning env_ids fit_mmpp make_problem preprocess read_trace register",
     "admission_envs.modelling": "Array Count Distribution Each Feature Floats Ints MAX_EVENTS MAX_QUEUE Model "
     "NonNegative Number ParameterSpace PolicyClass Positive Probe Sampler Share Solver Streams Whole alias_table "
@@ -20,7 +20,8 @@ PUBLIC = {
     "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result minimize names",
     "optimizers.adapters": "Searcher ask_and_tell",
     "optimizers.testing": "check_optimizer",
-    "baselines": "Agent Training load_agent load_results run_benchmark train write_report",
+    "baselines": "Agent GapCallback SB3VecEnv Training load_agent load_results make_vec_env "
+    "run_benchmark train write_report",
 }
 ENVIRONMENTS = """MMPPAdmission SMMPPAdmission ABRFlowControl ABRNetwork CircuitAdmission FrameAdmission
 EMITAdmission TunableQueue FeedbackQueues TraceAdmission"""

@@ -1,5 +1,6 @@
 """Training, saving and loading one agent."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,7 +55,11 @@ def train(
     progress: Callable[[int], object] | None = None,
     **options: Any,
 ) -> Agent:
-    """Train "ppo", "a2c", "dqn" or "sac" for at most `budget` steps. `options` override its tuned settings."""
+    """Train "ppo", "a2c", "dqn" or "sac" for at most `budget` steps.
+
+    `options` override its tuned settings, and may be any argument of the algorithm, such as `verbose` and
+    `tensorboard_log`, or `callback`, `log_interval` and `tb_log_name` of its `learn`. The model can `learn` on.
+    """
     if method not in AGENTS:
         raise ValueError(unknown("agent", method, AGENTS))
     require_rl(method)
@@ -70,6 +75,7 @@ def train(
         at_mark=lambda training, last: progress and progress(training.steps),
     )
     model = sb3.learn(training, method, options)
+    sb3.give_own_env(model, method, problem.env_id, problem.settings)
     return Agent(method, problem.env_id, problem.settings, training.steps, model)
 
 
@@ -86,4 +92,8 @@ def load_agent(path: str | PathLike[str]) -> Agent:
     if _LABEL not in data:
         raise ValueError(f"{path} was not written by Agent.save")
     method, env_id, settings, steps = data[_LABEL]
-    return Agent(method, env_id, settings, steps, sb3.algorithm_class(method).load(Path(path), device="cpu"))
+    model = sb3.algorithm_class(method).load(Path(path), device="cpu")
+    # The model is worth having even where its env cannot be made, as when a trace has moved.
+    with contextlib.suppress(OSError, ValueError, gym.error.Error):
+        sb3.give_own_env(model, method, env_id, settings)
+    return Agent(method, env_id, settings, steps, model)

@@ -16,11 +16,14 @@ from admission_envs.core.arrays import Array
 from admission_envs.core.errors import unknown, whole
 from baselines.rl.catalog import ACTION_SPACES, tuned
 from baselines.rl.training import Training
-from baselines.rl.vec_env import SB3VecEnv
+from baselines.rl.vec_env import SB3VecEnv, make_vec_env
 from optimizers import NotApplicable
 from optimizers.errors import BudgetSpent
 
-_OWN_OPTIONS = ("lanes", "reward_scale", "episode_steps", "from_start")
+_ENV_OPTIONS = ("lanes", "reward_scale", "episode_steps", "continuing")
+_LEARN_OPTIONS = ("callback", "log_interval", "tb_log_name")
+_OWN_OPTIONS = (*_ENV_OPTIONS, *_LEARN_OPTIONS, "from_start")
+_ENV_LABEL = "admission_envs_env"  # An attribute of the model, so that it is saved with it.
 
 
 def algorithm_class(agent: str) -> Any:
@@ -49,15 +52,17 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     kind = type(training.action_space).__name__
     if kind not in ACTION_SPACES[agent]:
         raise NotApplicable(f"method {agent!r} does not apply: it needs {ACTION_SPACES[agent][0]} actions, not {kind}")
-    options = copy.deepcopy(tuned(agent, training.env_id) | options)  # The algorithms write into policy_kwargs.
-    lanes, reward_scale, episode_steps, from_start = (options.pop(name) for name in _OWN_OPTIONS)
+    options = tuned(agent, training.env_id) | options
+    for_learning = {name: options.pop(name) for name in _LEARN_OPTIONS if name in options}
+    options = copy.deepcopy(options)  # The algorithms write into policy_kwargs.
+    for_env, from_start = {name: options.pop(name) for name in _ENV_OPTIONS}, options.pop("from_start")
     between_updates = "n_steps" if agent in ("ppo", "a2c") else "train_freq"
-    rollout = whole("lanes", lanes) * whole(between_updates, options[between_updates])
+    rollout = whole("lanes", for_env["lanes"]) * whole(between_updates, options[between_updates])
     if training.budget < rollout + options.get("learning_starts", 0):
         raise ValueError(f"a budget of {training.budget:,} steps is too small for one iteration of {agent!r}")
 
     rate = options.pop("learning_rate")
-    envs = SB3VecEnv(training.make_vector_env(lanes, reward_scale, episode_steps))
+    envs = SB3VecEnv(training.make_vector_env(**for_env))
     model = algorithm_class(agent)(
         "MlpPolicy",
         envs,
@@ -68,12 +73,25 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     )
     if kind == "Box" and from_start:
         _begin_at(model, training.start_action)
-    model.set_logger(Logger(None, []))  # The default leaves a folder behind for each run.
+    setattr(model, _ENV_LABEL, for_env)
+    if not (model.verbose or model.tensorboard_log):
+        model.set_logger(Logger(None, []))  # The default leaves a folder behind for each run.
     training.follow(lambda observations: model.predict(observations, deterministic=True)[0])
     # Whole rollouts only: the last one then ends in an update, and not at the meter.
     with contextlib.suppress(BudgetSpent):
-        model.learn(training.budget // rollout * rollout)
+        model.learn(training.budget // rollout * rollout, **for_learning)
+    if agent != "ppo":  # The others log seldom, and a short run would end without a word.
+        model.dump_logs()
     return model
+
+
+def give_own_env(model: BaseAlgorithm, agent: str, env_id: str, settings: dict[str, Any]) -> None:
+    """An env like the one that it trained on, without a budget, so that `model.learn` can go on."""
+    options = tuned(agent, env_id) | getattr(model, _ENV_LABEL, {})
+    arguments = {"max_episode_steps": options["episode_steps"], "continuing": options["continuing"]} | settings
+    envs = make_vec_env(env_id, model.n_envs, reward_scale=options["reward_scale"], **arguments)
+    envs.seed((model.seed or 0) + model.num_timesteps)
+    model.set_env(envs)
 
 
 def _begin_at(model: Any, action: Array) -> None:

@@ -43,17 +43,19 @@ class Training:
         """The steps taken so far, in all its envs."""
         return self._meter.spent
 
-    def make_env(self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None) -> gym.Env[Any, Any]:
+    def make_env(
+        self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None, *, continuing: bool = False
+    ) -> gym.Env[Any, Any]:
         """One env, wrapped by `admission_envs.preprocess`."""
-        env = gym.make(self.env_id, max_episode_steps=episode_steps, **self.settings)
+        env = gym.make(self.env_id, max_episode_steps=episode_steps, **{"continuing": continuing} | self.settings)
         return preprocess(_Metered(env, self._meter), reward_scale)
 
     def make_vector_env(
-        self, lanes: int, reward_scale: float = REWARD_SCALE, episode_steps: int = 1000
+        self, lanes: int, reward_scale: float = REWARD_SCALE, episode_steps: int = 1000, *, continuing: bool = False
     ) -> gym.vector.VectorEnv[Any, Any, Any]:
         """A native vector env, wrapped likewise. It resets in the same step, so no step is idle."""
-        mode = gym.vector.AutoresetMode.SAME_STEP
-        envs = gym.make_vec(self.env_id, lanes, max_episode_steps=episode_steps, autoreset_mode=mode, **self.settings)
+        arguments: dict[str, Any] = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP, "continuing": continuing}
+        envs = gym.make_vec(self.env_id, lanes, max_episode_steps=episode_steps, **arguments | self.settings)
         return preprocess(_MeteredVector(envs, self._meter), reward_scale)
 
     def follow(self, policy: BatchPolicy) -> None:
