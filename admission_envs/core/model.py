@@ -105,6 +105,14 @@ class Model(Settings):
         """Roughly how many arrivals, services and the like a step simulates. It limits how long an estimate may run."""
         return 1
 
+    def dearest_event(self) -> float:
+        """The most that one rare event, such as a refusal, costs. An estimate allows for those that it has not seen."""
+        return 0
+
+    def rarest_visit(self) -> float:
+        """The mean steps between visits to the rarest phase of the traffic. An estimate waits for many of them."""
+        return 0
+
     def migrate(self, stored: dict[str, Array]) -> dict[str, Array]:
         """A pickled state's fields, each with a row for every lane, as today's state names and shapes them.
 

@@ -40,7 +40,7 @@ from admission_envs.modelling import (
 from admission_envs.models.parts.delays import command_ages, in_periods, push
 from admission_envs.models.parts.levels import START_RATE, RateControl, level
 from admission_envs.models.parts.limits import MAX_BATCH
-from admission_envs.models.parts.phases import checked_transitions, equal_transitions, shares
+from admission_envs.models.parts.phases import checked_transitions, equal_transitions, longest_absence, shares
 from admission_envs.models.parts.server import serve
 
 TRAFFIC, SERVICE = range(2)
@@ -269,6 +269,9 @@ class ABRFlowControl(RateControl):
 
     def events_a_step(self) -> float:
         return self.feedback_period * (self._peak_rate + self.service_rate) + self.periods_a_step * len(self.delays())
+
+    def rarest_visit(self) -> float:
+        return longest_absence(self.switching()) / self.periods_a_step
 
     def features(self) -> list[Feature]:
         rate = self.service_rate

@@ -32,7 +32,7 @@ from admission_envs.models.parts import abr_nodes as dynamics
 from admission_envs.models.parts.abr_nodes import LAG, NODE, QUEUE, State, System
 from admission_envs.models.parts.delays import command_ages, in_periods
 from admission_envs.models.parts.levels import START_RATE, RateControl
-from admission_envs.models.parts.phases import checked_transitions, equal_transitions, shares
+from admission_envs.models.parts.phases import checked_transitions, equal_transitions, longest_absence, shares
 
 MAX_NODES = MAX_SOURCES = 200
 _LIGHT, _BURSTY = (0.1, 0.2, 0.3), (0.1, 0.3, 0.65)
@@ -289,6 +289,9 @@ class ABRNetwork(RateControl):
 
     def events_a_step(self) -> float:
         return 2 * self.feedback_period * self._peak_rates().sum() + 2 * self._periods_a_step * len(self._hops())
+
+    def rarest_visit(self) -> float:
+        return max(map(longest_absence, self._backgrounds()[1])) / self._periods_a_step
 
     def features(self) -> list[Feature]:
         targets, rates, features = self._by_node("targets"), self._by_node("service_rates"), list[list[Feature]]()

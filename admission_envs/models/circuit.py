@@ -217,6 +217,9 @@ class CircuitAdmission(Model):
     def events_a_step(self) -> float:
         return 2 + self.matrix().shape[1] / 2
 
+    def dearest_event(self) -> float:
+        return max(self.weights)
+
     def features(self) -> list[Feature]:
         most = network.along_routes(self.matrix(), self.capacities())
         return [

@@ -198,6 +198,9 @@ class FrameAdmission(Model):
     def events_a_step(self) -> float:
         return self._arrivals().sum() + 2 * len(self._arrivals())
 
+    def dearest_event(self) -> float:
+        return self._prices()[self._arrivals() > 0].max(initial=0)
+
     def features(self) -> list[Feature]:
         return [
             Feature(f"calls {kind} on circuit {circuit}", self.capacity, unit=self.capacity / 2)

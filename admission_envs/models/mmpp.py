@@ -34,7 +34,7 @@ from admission_envs.modelling import (
     spread,
     streams,
 )
-from admission_envs.models.parts.phases import FIVE_PHASES, checked_generator, shares
+from admission_envs.models.parts.phases import FIVE_PHASES, checked_generator, longest_absence, shares
 from admission_envs.models.parts.server import serve
 from admission_envs.models.parts.thresholds import threshold_class
 
@@ -225,6 +225,12 @@ class MMPPAdmission(Model):
     def events_a_step(self) -> float:
         switching = self.switching()
         return 1 + (self.service_rate - switching.diagonal().min()) / (shares(switching) @ self.arrival_rates)
+
+    def dearest_event(self) -> float:
+        return max(self.rejection_cost)
+
+    def rarest_visit(self) -> float:
+        return longest_absence(self.switching()) * float(shares(self.switching()) @ self.arrival_rates)
 
     def features(self) -> list[Feature]:
         features = [Feature("queue", self.capacity, unit=10)]

@@ -34,7 +34,7 @@ from admission_envs.modelling import (
 )
 from admission_envs.models.parts.delays import push
 from admission_envs.models.parts.limits import MAX_BATCH, MAX_DELAY
-from admission_envs.models.parts.phases import checked_transitions, shares
+from admission_envs.models.parts.phases import checked_transitions, longest_absence, shares
 from admission_envs.models.parts.server import serve
 from admission_envs.models.parts.thresholds import threshold_class
 
@@ -204,6 +204,12 @@ class SMMPPAdmission(Model):
 
     def events_a_step(self) -> float:
         return 3 if self.service_times.memoryless else 3 + self.service_rate * self.period
+
+    def dearest_event(self) -> float:
+        return self.rejection_cost / self._mean_offered()
+
+    def rarest_visit(self) -> float:
+        return longest_absence(self.switching())
 
     def features(self) -> list[Feature]:
         return [

@@ -231,6 +231,9 @@ class TraceAdmission(Model):
     def events_a_step(self) -> float:
         return 3
 
+    def dearest_event(self) -> float:
+        return self.rejection_cost
+
     def features(self) -> list[Feature]:
         return [
             Feature("queue", self.capacity, unit=10),

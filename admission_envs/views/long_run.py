@@ -10,6 +10,7 @@ from admission_envs.core.errors import brief, whole
 from admission_envs.views.estimate import BATCHES, LEAST_CELLS, Estimate, flaw, half_width, in_batches
 
 PRECISION = 0.02
+_LEAST_VISITS = 30
 
 
 class Lanes(Protocol):
@@ -49,7 +50,21 @@ class Length(NamedTuple):
         )
 
 
-def for_steps(lanes: Lanes, steps: int, length: Length) -> Estimate:
+class Hidden(NamedTuple):
+    """What a path may not show, and its model knows: the cost of one rare event, and the steps between rare phases."""
+
+    cost: float = 0
+    steps: float = 0
+
+    def allowance(self, steps: int) -> float:
+        """With 95% confidence, an event that was never seen has a mean count below three."""
+        return 3 * self.cost / steps
+
+    def flaw(self, steps: int) -> str:
+        return "the traffic has a phase that is seldom entered" if steps < _LEAST_VISITS * self.steps else ""
+
+
+def for_steps(lanes: Lanes, steps: int, length: Length, hidden: Hidden) -> Estimate:
     """Share `steps` among the lanes. The interval is on 16 batches: of time for one lane, and of lanes otherwise."""
     each = steps // lanes.count
     if length.warmup:
@@ -64,7 +79,9 @@ def for_steps(lanes: Lanes, steps: int, length: Length) -> Estimate:
     by_path = np.average(table, axis=1, weights=sizes)
     batches = in_batches(table[0] * sizes) / in_batches(np.array(sizes)) if lanes.count == 1 else in_batches(by_path)
     mean, width, steps = float(by_path.mean()), half_width(batches), each * lanes.count
-    reason = flaw(table, width) or _imprecision(mean, width, length.precision)
+    reason = hidden.flaw(steps) or flaw(table, width) or _imprecision(mean, width, length.precision)
+    if not reason and hidden.allowance(steps) > max(width, abs(mean) / 10):
+        reason = "a few rare events that were not seen would change the mean"
     doubt = reason and f"{steps:,} steps are too few: {reason}; leave out steps to run for as long as it takes"
     return Estimate(mean, width, steps, metrics(), length.warmup * lanes.count, doubt, tuple(by_path.tolist()))
 
@@ -73,7 +90,7 @@ def _shares(total: int, parts: int) -> list[int]:
     return [(total + part) // parts for part in range(parts)]
 
 
-def until_precise(lanes: Lanes, length: Length, first: int, most: int) -> Estimate:
+def until_precise(lanes: Lanes, length: Length, hidden: Hidden, first: int, most: int) -> Estimate:
     """Run about `first` steps in all, and go on until the interval is sound and narrow, or for about `most`.
 
     Time passes in blocks of slices, and the first block is the warm-up. Eight blocks are merged into four, so the
@@ -94,12 +111,12 @@ def until_precise(lanes: Lanes, length: Length, first: int, most: int) -> Estima
         if len(metrics_from) < 4:
             continue
         kept, spent = table[:, block:], table.size * size
-        mean, width = float(kept.mean()), _width(kept)
-        fault = flaw(kept, width)
-        reason = fault or _imprecision(mean, width, precision)
+        mean, noise = float(kept.mean()), _width(kept)
+        width = noise + hidden.allowance(kept.size * size)
+        reason = hidden.flaw(kept.size * size) or flaw(kept, width) or _imprecision(mean, width, precision)
         out_of_steps = spent + block * size * lanes.count > most or lanes.exhausted
         # Once the noise shows that the precision is out of reach, the rest of the allowance would be wasted.
-        out_of_reach = spent > most / 16 and (not kept.any() or spent * width**2 > 16 * most * (precision * mean) ** 2)
+        out_of_reach = spent > most / 16 and (not kept.any() or spent * noise**2 > 16 * most * (precision * mean) ** 2)
         if not reason or out_of_steps or out_of_reach or not np.isfinite(mean):
             break
     warmup = (length.warmup + block * size) * lanes.count

@@ -13,7 +13,7 @@ from admission_envs.core.errors import brief, checked_seed, whole
 from admission_envs.core.solver import Solver
 from admission_envs.views.estimate import BATCHES, Estimate, with_warning
 from admission_envs.views.lanes import Contradicted, PolicyLanes, ThetaLanes
-from admission_envs.views.long_run import Lanes, Length, for_steps, until_precise
+from admission_envs.views.long_run import Hidden, Lanes, Length, for_steps, until_precise
 from admission_envs.views.model_path import ChangingPath, ModelPath
 from admission_envs.views.problem import Policy, Problem
 from admission_envs.views.python_policy import PythonPolicy
@@ -34,6 +34,7 @@ class ModelProblem(Problem):
         policy_class = engine.policy_class
         super().__init__(policy_class.space, policy_class.start)
         self.env_id, self.engine, self._solver_name, self._prelude = env_id, engine, solver, prelude
+        self.rare_events = Hidden(float(engine.model.dearest_event()), float(engine.model.rarest_visit()))
         self.has_sensitivity = policy_class.probe is not None
         self.has_cycles = policy_class.probe is not None and policy_class.probe.regenerates
 
@@ -105,8 +106,9 @@ class ModelProblem(Problem):
             else:
                 lanes = ThetaLanes(engine, policy, generators)
             if length.steps is not None:
-                return for_steps(lanes, length.steps, length)
-            return until_precise(lanes, length, min(first, self._most_steps // 256), self._most_steps)
+                return for_steps(lanes, length.steps, length, self.rare_events)
+            most = self._most_steps
+            return until_precise(lanes, length, self.rare_events, min(first, most // 256), most)
 
         try:
             return estimate(recalling=length.steps is None)

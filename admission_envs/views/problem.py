@@ -22,7 +22,7 @@ from admission_envs.core.solver import Solver
 from admission_envs.core.space import ParameterSpace
 from admission_envs.views.env_path import EnvPath, ParametricPolicy
 from admission_envs.views.estimate import BATCHES, Estimate, with_warning
-from admission_envs.views.long_run import Length, for_steps, until_precise
+from admission_envs.views.long_run import Hidden, Length, for_steps, until_precise
 
 Policy = Callable[[Any], Any]
 
@@ -51,6 +51,7 @@ class Problem(ABC):
 
     has_sensitivity = False  # Whether its paths offer `sensitivity`,
     has_cycles = False  # and whether with `cycle=True`.
+    rare_events = Hidden()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -134,8 +135,10 @@ class Problem(ABC):
         """`evaluate`, once its arguments are checked, and without its warning."""
         lane = _OnePath(self.simulate(seed), theta)
         if length.steps is not None:
-            return for_steps(lane, length.steps, length)
-        return until_precise(lane, length, first=2**16, most=2**20)  # The path may be stepped in Python.
+            return for_steps(lane, length.steps, length, self.rare_events)
+        return until_precise(
+            lane, length, self.rare_events, first=2**16, most=2**20
+        )  # The path may be stepped in Python.
 
     def exact_cost(self, theta: ArrayLike) -> float:
         """J(θ). Like the four methods below, it raises `NoExactSolution` where there is none."""

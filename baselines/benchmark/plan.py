@@ -34,11 +34,11 @@ def plan(suite: Suite) -> list[Spec]:
     keys = {task.name: _task_sources(bases[task.name]) for task in suite.tasks}
     offered = sorted({name for task in suite.tasks for name in model_class(task.env).policy_names})
 
-    def with_code(spec: Spec, more: set[str]) -> Spec:
-        return spec.model_copy(update={"code": {key: digest(key) for key in sorted(keys[spec.task] | more)}})
+    def with_code(spec: Spec, more: dict[str, str]) -> Spec:
+        return spec.model_copy(update={"code": {key: digest(key) for key in sorted(keys[spec.task])} | more})
 
     by_task = {
-        name: [with_code(base.model_copy(update={"name": kind, "kind": kind}), set()) for kind in REFERENCES]
+        name: [with_code(base.model_copy(update={"name": kind, "kind": kind}), {}) for kind in REFERENCES]
         for name, base in bases.items()
     }
     for number, method in enumerate(suite.methods):
@@ -47,7 +47,7 @@ def plan(suite: Suite) -> list[Spec]:
             raise ValueError(f"{key}.policy: {unknown('policy class', method.policy, offered)}")
         tasks = [task for task in suite.tasks if method.tasks is None or task.name in method.tasks]
         firsts = [_first_run(suite, task, method, bases[task.name], key) for task in tasks]
-        more = _method_sources(method, firsts, key, max(suite.timeout, _LEAST_IMPORT_SECONDS)) if firsts else set()
+        more = _method_sources(method, firsts, key, max(suite.timeout, _LEAST_IMPORT_SECONDS)) if firsts else {}
         for first in firsts:
             by_task[first.task] += _replicates(with_code(first, more), suite.seeds)
     return [spec for specs in by_task.values() for spec in specs]
@@ -116,19 +116,19 @@ def _agent_options(agent: str, env: str, options: dict[str, Any]) -> dict[str, A
     return tuned(agent, env) | options
 
 
-def _method_sources(method: Method, runs: list[Spec], key: str, timeout: float) -> set[str]:
+def _method_sources(method: Method, runs: list[Spec], key: str, timeout: float) -> dict[str, str]:
     target = runs[0].method
     if target in AGENTS:
-        return {"library stable_baselines3", "library torch"}
+        return {each: sources.digest(each) for each in ("library stable_baselines3", "library torch")}
     if target in registry.LIBRARIES:
-        return {f"library {target}"}
+        return {f"library {target}": sources.digest(f"library {target}")}
     if target == FIXED or target in registry.BUILT_IN:
-        return set()
+        return {}
     with _naming(f"{key}.{'agent' if method.agent else 'method'}"):
         plug_in = inspect_plug_in(target, [] if method.agent else [run.options for run in runs], timeout)
     if mistakes := list(filter(None, plug_in.mistakes)):
         raise ValueError(f"{key}.options: {mistakes[0]}")
-    return plug_in.keys
+    return plug_in.code
 
 
 def _replicates(first: Spec, seeds: int) -> Iterator[Spec]:

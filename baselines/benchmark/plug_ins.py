@@ -3,6 +3,7 @@
 import contextlib
 import json
 import sys
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from baselines.benchmark import sources
@@ -12,28 +13,26 @@ from optimizers.options import checked_options
 
 
 class PlugIn(NamedTuple):
-    keys: set[str]  # Of its sources.
+    code: dict[str, str]  # The digests of its sources.
     mistakes: list[str]  # For each set of options; empty where there is none.
 
 
 def inspect_plug_in(name: str, option_sets: list[dict[str, Any]], timeout: float) -> PlugIn:
     """One that cannot be imported has no mistakes here: its own runs will fail, and stop no others."""
-    module = registry.target_of(name).partition(":")[0]
-    if module == "__main__":
+    if _module(name) == "__main__":
         raise ValueError(
             f"{name!r} is in the running script or notebook, which a benchmark's workers cannot import; "
             f"move it to a file such as my_methods.py, and name it 'my_methods:{name.partition(':')[2]}'"
         )
-    keys = sources.imported_by([module])
-    if keys:
+    code = _code(name)
+    if code:
         with contextlib.closing(Worker()) as worker, contextlib.suppress(Lost):
-            loaded, mistakes = json.loads(worker.call(f"{__name__}:look", json.dumps([name, option_sets]), timeout))
-            return PlugIn(sources.imported_by([module], loaded), mistakes)
-    return PlugIn(keys, [""] * len(option_sets))
+            return PlugIn(*json.loads(worker.call(f"{__name__}:look", json.dumps([name, option_sets]), timeout)))
+    return PlugIn(code, [""] * len(option_sets))
 
 
 def look(request: str) -> str:
-    """The worker's side: the modules that importing the method brings in, and the mistakes in its options."""
+    """The worker's side. Its sources are sought after importing it, since it may add to `sys.path`."""
     name, option_sets = json.loads(request)
     before, mistakes = set(sys.modules), [""] * len(option_sets)
     with contextlib.suppress(OptimizerError):
@@ -43,4 +42,12 @@ def look(request: str) -> str:
                 checked_options(name, function, options)
             except (ValueError, TypeError) as error:
                 mistakes[index] = str(error)
-    return json.dumps([sorted(set(sys.modules) - before), mistakes])
+    return json.dumps(PlugIn(_code(name, set(sys.modules) - before), mistakes))
+
+
+def _module(name: str) -> str:
+    return registry.target_of(name).partition(":")[0]
+
+
+def _code(name: str, loaded: Iterable[str] = ()) -> dict[str, str]:
+    return {key: sources.digest(key) for key in sources.imported_by([_module(name)], loaded)}

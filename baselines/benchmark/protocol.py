@@ -13,6 +13,7 @@ from typing import Any
 import gymnasium as gym
 
 from admission_envs import NoExactSolution, make_problem
+from admission_envs.registry import model_class
 from admission_envs.views.model_problem import ModelProblem
 from baselines.benchmark import sources
 from baselines.benchmark.records import Record, Score, Spec
@@ -22,7 +23,7 @@ from baselines.rl.training import Training
 from optimizers import NotApplicable, OptimizerError, minimize, registry
 
 _LIBRARIES = "admission-envs numpy numba scipy gymnasium torch stable-baselines3 cma optuna nevergrad"
-_digest = cache(sources.digest)  # What this process found first is what it has imported.
+_digests: dict[str, str] = {}  # What this process found first is what it has imported.
 
 
 def checkpoints(budget: int) -> list[int]:
@@ -33,12 +34,23 @@ def checkpoints(budget: int) -> list[int]:
 def answer(request: str) -> str:
     """A worker's reply to a spec: its record, or a refusal if the code here is not what the spec was planned with."""
     spec = Spec.model_validate_json(request)
-    for key, planned in spec.code.items():
-        if _digest(key) != planned:
-            found = f"has {_digest(key)} for" if _digest(key) else "lacks"
+    refusal = _difference(spec.code, lacking_too=False)
+    if not refusal:
+        for load, name in ((model_class, spec.env), (registry.load, spec.method)):
+            with contextlib.suppress(Exception, SystemExit):  # Importing may add the user's other modules' folder.
+                load(name)
+        refusal = _difference(spec.code, lacking_too=True)
+    return json.dumps({"refusal": refusal}) if refusal else execute(spec).model_dump_json()
+
+
+def _difference(code: dict[str, str], lacking_too: bool) -> str:
+    for key, planned in code.items():
+        found = _digests[key] = _digests.get(key) or sources.digest(key)
+        if found != planned and (found or lacking_too):
+            has = f"has {found} for" if found else "lacks"
             advice = "give every worker the same code and files, and edit none while a benchmark runs"
-            return json.dumps({"refusal": f"a worker {found} the {key}, which was {planned} at the start; {advice}"})
-    return execute(spec).model_dump_json()
+            return f"a worker {has} the {key}, which was {planned} at the start; {advice}"
+    return ""
 
 
 def execute(spec: Spec) -> Record:

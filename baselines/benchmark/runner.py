@@ -70,6 +70,8 @@ def _tell_of_trouble(record: Record) -> None:
     run = f"{record.spec.name} on {record.spec.task}, seed {record.spec.replicate}"
     if record.status in ("failed", "timed out"):
         log.warning("%s, %s: %s", run, record.status, record.message)
+    elif record.status == "ok" and record.spec.kind == "agent" and not record.steps:
+        log.warning("%s: it took no counted step; only envs from training.make_env or make_vector_env count", run)
     elif record.scores and record.scores[-1].converged is False:
         log.warning("%s: its simulated score has not converged", run)
 

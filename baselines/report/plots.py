@@ -79,7 +79,7 @@ def _short(name: str) -> str:
 def contenders(results: Results, task: str) -> list[str]:
     """The task's best learners, with the best agent among them even where it ranks lower."""
     table, kinds = statistics.task_table(results, task), dict(zip(results.runs.method, results.runs.kind, strict=True))
-    ranked = [method for method in table[table.seeds > 0].method if kinds[method] != "fixed"]
+    ranked = [method for method in table[table.gap.notna()].method if kinds[method] != "fixed"]
     best_agent = [method for method in ranked if kinds[method] == "agent"][:1]
     others = [method for method in ranked if method not in best_agent]
     return others[: MOST_LINES - len(best_agent)] + best_agent

@@ -47,10 +47,12 @@ def leaderboard(results: Results) -> Table:
         "that finished the same tasks."
     )
     notes = [
-        f"{row.method}: {row.failed} runs failed or timed out, and count as 100%."
+        f"{row.method}: {row.failed} of its runs failed or timed out. Each counts as 100%."
         for row in board.itertuples()
         if row.failed
     ]
+    if not all(reference.best_is_exact for reference in results.references.values()):
+        notes.append("Where there is no exact optimum, 0% here means no worse than the best θ that others found.")
     if doubtful := list(results.runs[results.runs.converged.eq(False)].task.unique()):
         notes.append(f"Some simulated scores have not converged, on {', '.join(doubtful)}.")
     if results.missing:
@@ -78,6 +80,8 @@ def task(results: Results, name: str) -> Table:
     caption = f"{_references(reference)}. Medians over seeds, after {budget:,} steps. A cost without ± is exact."
 
     notes = [f"{row.method}: {row.note}" for row in shown.itertuples() if row.note]
+    idle = runs[(runs.kind == "agent") & (runs.status == "ok") & (runs.steps == 0)].method.unique()
+    notes += [f"{method} took no counted step. If it learnt, it did so outside the budget." for method in idle]
     if shown.unconverged.any():
         notes.append("? marks a simulated score that has not converged. The true cost may lie outside its interval.")
     if reference.best_run and reference.best_run.scores[-1].converged is False:

@@ -129,3 +129,4 @@ def test_noise_never_shows_as_beating_the_bound():
     assert run.gap_half_width == run.gap_to_bound_half_width == 0.05
     assert tables.task(results, "x").rows[0][1] == "3.9 ± 0.2 ?"
     assert "not converged" in tables.leaderboard(results).notes[0]
+    assert "took no counted step" in tables.task(results, "x").notes[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from baselines import load_results, write_report
+from baselines import load_results, run_benchmark, write_report
 from baselines.benchmark import statistics
 from baselines.benchmark.records import Manifest, Record, Score, Spec
 from baselines.benchmark.store import Store
@@ -101,3 +101,15 @@ def test_results_of_format_1_still_open(tmp_path):
     }
     assert len(results.curves) == 14
     assert "The mean action" in Page(write_report(tmp_path / "old")).text
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        {"env": "EMITAdmission-v0", "settings": {"arrival_rate": 3}},
+        {"env": "MMPPAdmission-v0", "settings": {"rejection_cost": 0, "min_threshold": 0}},
+    ],
+)
+def test_a_task_without_gaps_is_reported(tmp_path, task):
+    run_benchmark({"budget": 2000, "seeds": 1, "tasks": [task], "methods": ["auto"]}, tmp_path, workers=1)
+    assert "auto" in Page(write_report(tmp_path)).text

@@ -103,10 +103,13 @@ def test_an_upgrade_of_a_library_makes_the_runs_that_use_it_new(monkeypatch):
 
 
 def test_a_resumed_benchmark_gives_the_edited_methods_result(folder):
-    (folder / "walker.py").write_text("import goal\ndef walk(problem, rng):\n    yield [goal.LIMIT] * 5\n")
+    (folder / "walker.py").write_text(
+        f"import sys\nsys.path.insert(0, {str(folder / 'kit')!r})\nimport goal\n"
+        "def walk(problem, rng):\n    yield [goal.LIMIT] * 5\n"
+    )
     suite = {"tasks": [MMPP], "methods": ["walker:walk"], "seeds": 1}
     for limit in (9, 20):
-        (folder / "goal.py").write_text(f"LIMIT = {limit}")
+        (folder / "kit" / "goal.py").write_text(f"LIMIT = {limit}")
         assert run_benchmark(suite, folder / "out", workers=1).runs.theta[0] == [limit] * 5
 
 

@@ -205,3 +205,23 @@ for steps in (16, 10**12):
         assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
     finally:
         process.kill()
+
+
+def test_rare_refusals_that_a_short_run_would_not_see_are_allowed_for():
+    problem = make_problem(MMPP, arrival_rates=[8.5], rejection_cost=5000)
+    estimates, exact = problem.evaluate_many([17], seeds=range(60)), problem.exact_cost([17])
+    assert_at_least_95_percent([abs(each.mean - exact) <= each.half_width for each in estimates])
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"arrival_rates": [8.5], "rejection_cost": 1e6}, "rare events|precision"),
+        ({"arrival_rates": [10, 30], "generator": [[-1e-6, 1e-6], [1e-3, -1e-3]]}, "seldom entered"),
+    ],
+)
+@pytest.mark.parametrize("length", ["steps", "max_steps"])
+def test_what_the_model_knows_to_be_rare_is_not_assumed_away(settings, words, length):
+    problem = make_problem(MMPP, **settings)
+    with pytest.warns(ShortRunWarning, match=words):
+        problem.evaluate([25] * len(problem.space), **{length: 3 * 10**6})

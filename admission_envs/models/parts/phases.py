@@ -70,3 +70,10 @@ def _connected(name: str, matrix: Floats) -> Floats:
 def equal_transitions(phases: int) -> tuple[tuple[float, ...], ...]:
     """Each period's phase is drawn afresh, all of them equally likely."""
     return ((1 / phases,) * phases,) * phases if phases <= MAX_PHASES else ()
+
+
+def longest_absence(matrix: Floats) -> float:
+    """The mean time between entries into the phase that is entered least often, of those with a share that matters."""
+    share, leaving = shares(matrix), matrix.sum(axis=1) - matrix.diagonal()
+    entries = (share * leaving)[share > 1e-7]
+    return 1 / entries.min() if entries.min() > 0 else 0.0
