@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bounds speed intervals docs install
+.PHONY: demo test lint bounds clients speed intervals docs install
 
 demo: $(INSTALLED)  ## SPSA against RL, scored against the exact optimum
 	$(BIN)/admission bench quick --out results/quick
@@ -18,6 +18,10 @@ lint: $(INSTALLED)
 
 bounds: $(INSTALLED)  ## The kernels' tests, with numba's bounds checks on
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/envs tests/models tests/traffic
+
+clients: $(INSTALLED)  ## TorchRL, sb3-contrib and the RL Zoo, on every id
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[clients]'
+	$(BIN)/pytest -q -rP tests/clients/test_clients.py
 
 speed: $(INSTALLED)  ## Ratios to other simulators; run it on an idle machine
 	$(BIN)/python -m tests.speed

@@ -3,10 +3,12 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import admission_envs
 from baselines.cli import main
 from baselines.rl import catalog
 
@@ -135,3 +137,9 @@ def test_the_example_plug_in_installs_is_listed_and_runs_in_a_benchmark(tmp_path
     assert "hill-climb" in python("-m", "baselines", "list", **there).stdout
     (run,) = json.loads(python("-m", "baselines", "bench", "suite.toml", "--json", **there).stdout)["runs"]
     assert run["share_left"] < 0.9
+
+
+def test_version(admission):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert admission("--version") == (0, f"admission-envs {declared}\n")
+    assert admission_envs.__version__ == declared

@@ -1,0 +1,43 @@
+# PPO for the RL Baselines3 Zoo. docs/rl-libraries.md has the commands.
+#
+# Episodes carry on from each other, and are long, since the zoo picks its best model by five of them.
+
+default: &default
+  policy: MlpPolicy
+  n_timesteps: !!float 6e5
+  n_envs: 16
+  env_kwargs: { continuing: true, max_episode_steps: 4000 }
+  env_wrapper: admission_envs.preprocess
+  learning_rate: lin_3e-3
+  gamma: 0.998
+  gae_lambda: 0.8
+  n_steps: 512
+  batch_size: 1024
+  n_epochs: 3
+  ent_coef: 0.02
+  policy_kwargs: "dict(net_arch=[32, 32])"
+
+# Without enough entropy an agent settles on admitting everything.
+MMPPAdmission-v0: &queue
+  <<: *default
+  batch_size: 2048
+  n_epochs: 4
+  gae_lambda: 0.85
+  ent_coef: 0.06
+
+TraceAdmission-v0: *queue
+
+SMMPPAdmission-v0: { <<: *default, gamma: 0.98 }
+CircuitAdmission-v0: { <<: *default, gamma: 0.95 }
+FrameAdmission-v0: { <<: *default, gamma: 0.9, ent_coef: 0.003 }
+
+ABRFlowControl-v0: &continuous
+  <<: *default
+  gamma: 0.9
+  ent_coef: 0
+  policy_kwargs: "dict(net_arch=[32, 32], log_std_init=-1)"
+
+ABRNetwork-v0: { <<: *continuous, gamma: 0.99, gae_lambda: 0.95 }
+EMITAdmission-v0: { <<: *continuous, gamma: 0.99, gae_lambda: 0.97 }
+TunableQueue-v0: { <<: *continuous, gamma: 0.8 }
+FeedbackQueues-v0: { <<: *continuous, gamma: 0.8 }
