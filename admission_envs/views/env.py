@@ -1,5 +1,6 @@
 """The Gymnasium views of a model: one decision a step, or one θ for a block of steps."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from admission_envs.core.errors import whole
 from admission_envs.core.model import unit_box
 from admission_envs.views import render
 from admission_envs.views.env_parts import (
+    EPISODE,
     EnvOptions,
     keep_equal_spaces,
     metrics_info,
@@ -29,10 +31,11 @@ class ModelEnv(gym.Env[Array, Any]):
     """A task without an end, whose reward is minus the cost of each decision.
 
     If `continuing`, a reset without a seed carries on from the present state. With `metrics`, each step's info
-    holds the model's metrics for that step.
+    holds the model's metrics for that step, or with `metrics="episode"` for the episode so far.
     """
 
     metadata = render.METADATA
+    _episode_start: ModelPath | None = None
 
     def __init__(self, engine: Engine, options: EnvOptions = EnvOptions()) -> None:  # noqa: B008
         self.engine = engine
@@ -43,7 +46,7 @@ class ModelEnv(gym.Env[Array, Any]):
         self._follow_model()
 
     def _follow_model(self) -> None:
-        self.observation_space, self.action_space = self.engine.model.observation_space(), self._action_space()
+        self.observation_space, self.action_space = copy.deepcopy(self.engine.observation_space), self._action_space()
         self._converted = self.engine.actions.ready_made()
 
     def _action_space(self) -> gym.spaces.Space[Any]:
@@ -65,7 +68,13 @@ class ModelEnv(gym.Env[Array, Any]):
         super().reset(seed=seed)
         if self._path is None or seed is not None or not self.continuing:
             self._path = ModelPath(self.engine, self.np_random)
+        self._episode_start = copy.copy(self._path) if self.metrics == EPISODE else None
         return self._path.observation.copy(), {}
+
+    def _info(self, before: Array, steps: int) -> dict[str, Any]:
+        if start := self._episode_start:
+            before, steps = start.row, self.path.steps - start.steps
+        return metrics_info(self.engine, before, self.path.row, steps)
 
     def step(self, action: Any) -> Step:
         engine, path = self.engine, self.path
@@ -76,7 +85,7 @@ class ModelEnv(gym.Env[Array, Any]):
         if not engine.advance(engine.system, states, row, engine.actions.bounds, observations, self._rewards):
             raise engine.actions.refusal(action)
         path.steps += 1
-        info = {} if before is None else metrics_info(engine, before, path.row, 1)
+        info = {} if before is None else self._info(before, 1)
         return path.observation.copy(), self._rewards.item(), False, False, info
 
     @property
@@ -141,5 +150,5 @@ class PolicyEnv(ModelEnv):
         theta = path.space.project(point if self.space.integer else self.space.from_unit((point + 1) / 2))
         before = path.row.copy() if self.metrics else None
         cost = path.run(theta, self.policy_steps)
-        info = {} if before is None else metrics_info(self.engine, before, path.row, self.policy_steps)
+        info = {} if before is None else self._info(before, self.policy_steps)
         return path.observation.copy(), -cost, False, False, info

@@ -12,20 +12,23 @@ from admission_envs.core.arrays import Array
 from admission_envs.core.errors import brief, unknown
 from admission_envs.views.render import METADATA
 
+EPISODE = "episode"
+
 
 class EnvOptions(NamedTuple):
     """The arguments of `gym.make` that are no settings of the model."""
 
     render_mode: str | None = None
     continuing: bool = False
-    metrics: bool = False
+    metrics: bool | str = False
 
     def checked(self) -> "EnvOptions":
         if self.render_mode is not None and self.render_mode not in METADATA["render_modes"]:
             raise ValueError(unknown("render_mode", self.render_mode, METADATA["render_modes"]))
-        for name in ("continuing", "metrics"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, not {brief(getattr(self, name))}")
+        if not isinstance(self.continuing, bool | np.bool_):
+            raise ValueError(f"continuing must be True or False, not {brief(self.continuing)}")
+        if not isinstance(self.metrics, bool | np.bool_) and str(self.metrics) != EPISODE:
+            raise ValueError(f"metrics must be True, False or {EPISODE!r}, not {brief(self.metrics)}")
         return self
 
 
@@ -38,9 +41,9 @@ def warn_of_unknown(options: dict[str, Any] | None, known: Iterable[str] = ()) -
 
 
 def metrics_info(engine: Engine, before: Array, after: Array, steps: int) -> dict[str, Any]:
-    """One lane's metrics as floats and arrays of them, which Gymnasium's vector envs can stack."""
+    """One lane's metrics as numpy floats and arrays of them, which Gymnasium can stack and TorchRL can read."""
     metrics = engine.model.metrics(engine.layout.growth(before[None], after[None]), steps)
-    return {name: np.array(value, float) if np.ndim(value) else float(value) for name, value in metrics.items()}
+    return {name: np.array(value, float)[()] for name, value in metrics.items()}
 
 
 def require_discrete(space: gym.Space[Any]) -> None:

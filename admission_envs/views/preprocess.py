@@ -10,13 +10,13 @@ from gymnasium.vector.utils import batch_space
 from admission_envs.core.arrays import Array
 from admission_envs.core.errors import brief
 from admission_envs.views.scalers import FeatureScaler, RewardScaler
-from admission_envs.views.true_returns import LastInfo, is_being_evaluated
+from admission_envs.views.true_returns import CorrectingInfo, is_being_evaluated
 
 REWARD_SCALE = 0.05
 
 
 class Preprocessed(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstructorArgs):
-    _return = 0.0  # Of this episode so far, in true rewards.
+    _taken = 0.0  # From the rewards of this episode so far.
 
     def __init__(self, env: gym.Env[Any, Any], reward_scale: float | None = REWARD_SCALE) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, reward_scale=reward_scale)
@@ -28,20 +28,18 @@ class Preprocessed(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstruc
         observation, info = self.env.reset(seed=seed, options=options)
         if seed is not None:  # A seed promises the same rewards again.
             self._scale_rewards = RewardScaler(self._scale_rewards.scale)
-        self._return = 0.0
+        self._taken = 0.0
         return self.scale_features(observation), info
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._return += float(reward)
-        if terminated or truncated:
-            info = LastInfo(info, self._return)
         shown = float(reward) if is_being_evaluated() else self._scale_rewards(np.array([reward])).item()
-        return self.scale_features(observation), shown, terminated, truncated, info
+        self._taken += float(reward) - shown
+        return self.scale_features(observation), shown, terminated, truncated, CorrectingInfo(info, self._taken)
 
 
 class PreprocessedVector(gym.vector.VectorWrapper):
-    _returns: Any = 0.0  # By lane, like `_idle_next`.
+    _taken: Any = 0.0  # By lane, like `_idle_next`.
 
     def __init__(self, env: gym.vector.VectorEnv[Any, Any, Any], reward_scale: float | None = REWARD_SCALE) -> None:
         super().__init__(env)
@@ -56,21 +54,20 @@ class PreprocessedVector(gym.vector.VectorWrapper):
         observations, info = self.env.reset(seed=seed, options=options)
         if seed is not None and np.all(chosen):
             self._scale_rewards = RewardScaler(self._scale_rewards.scale)
-        self._idle_next, self._returns = np.where(chosen, False, self._idle_next), np.where(chosen, 0, self._returns)
+        self._idle_next, self._taken = np.where(chosen, False, self._idle_next), np.where(chosen, 0, self._taken)
         return self.scale_features(observations), info
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        ended, returns = terminated | truncated, self._returns + rewards
-        if not is_being_evaluated():
-            rewards = self._centred(rewards)
-        self._idle_next, self._returns = ended & self._idles, returns * ~ended
+        shown = rewards if is_being_evaluated() else self._centred(rewards)
+        ended, taken = terminated | truncated, self._taken + (rewards - shown)
+        self._idle_next, self._taken = ended & self._idles, taken * ~ended
         if "final_obs" in info:
             last = (None if each is None else self.scale_features(each) for each in info["final_obs"])
             info["final_obs"] = np.fromiter(last, object)
         if ended.any():
-            info = LastInfo(info, returns * ended)
-        return self.scale_features(observations), rewards, terminated, truncated, info
+            info = CorrectingInfo(info, taken * ended)
+        return self.scale_features(observations), shown, terminated, truncated, info
 
     def _centred(self, rewards: Array) -> Array:
         """The step in which a lane only starts again counts in no average."""
@@ -111,7 +108,7 @@ def _scaler_and_space(env: Any, seen: gym.Space[Any]) -> tuple[FeatureScaler, gy
             f"preprocess needs the env's own observations, and a wrapper has made them {brief(seen)}; "
             "apply preprocess first, once, and the other observation wrappers around it"
         )
-    scaler = FeatureScaler(engine.model.features())
+    scaler = FeatureScaler(engine.features)
     reach, shape = scaler.space.high.max(), (*(seen.shape or ())[:-1], *scaler.space.shape)
     return scaler, gym.spaces.Box(-reach, reach, shape, np.float32)
 

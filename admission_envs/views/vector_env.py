@@ -1,5 +1,6 @@
 """Many copies of a model, stepped by one compiled call."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from admission_envs.core.arrays import Array
 from admission_envs.core.errors import brief, checked_seed, whole
 from admission_envs.views import render
 from admission_envs.views.env_parts import (
+    EPISODE,
     EnvOptions,
     keep_equal_spaces,
     metrics_info,
@@ -24,6 +26,7 @@ from admission_envs.views.env_parts import (
 MAX_LANES = 2**20
 Step = tuple[Array, Array, Array, Array, dict[str, Any]]
 
+_ROWS = ("rows", "_rows_began")
 _BY_LANE = ("action_masks", "render")  # Methods whose result has an entry for each lane.
 _SINGLE = {"observation_space": "single_observation_space", "action_space": "single_action_space"}
 
@@ -45,9 +48,6 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         self.engine = engine
         self.render_mode, self.continuing, self.metrics = options.checked()
         self.num_envs = whole("num_envs", num_envs, most=MAX_LANES)
-        # As in gym.make, -1 lifts the time limit.
-        unlimited = max_episode_steps in (None, -1)
-        self.max_episode_steps = None if unlimited else whole("max_episode_steps", max_episode_steps)
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = render.METADATA | {"autoreset_mode": self.autoreset_mode}
         self.rows = engine.layout.blank(self.num_envs)
@@ -55,25 +55,45 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         self._lane_attributes: dict[str, tuple[Any, ...]] = {}
         # One clock serves all lanes, so that a step in which no episode ends need not look at any of them.
         self._steps, self._began = 0, np.zeros(self.num_envs, np.int64)
+        self._rows_began = self.rows.copy() if self.metrics == EPISODE else None
+        self.max_episode_steps = max_episode_steps
         self._follow_model()
 
+    @property
+    def max_episode_steps(self) -> int | None:
+        return self._limit
+
+    @max_episode_steps.setter
+    def max_episode_steps(self, steps: int | None) -> None:
+        """As in gym.make, -1 lifts the time limit. An episode that is already longer ends with its next step."""
+        self._limit = None if steps in (None, -1) else whole("max_episode_steps", steps)
+        if self._limit:
+            self._began = np.maximum(self._began, self._steps + 1 - self._limit)
+        self._set_next_end()
+
     def _follow_model(self) -> None:
-        self.single_observation_space = self.engine.model.observation_space()
+        self.single_observation_space = copy.deepcopy(self.engine.observation_space)
         self.single_action_space = self.engine.model.action_space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._set_next_end()
 
     def _set_next_end(self) -> None:
         self._next_end = int(self._began.min()) + (self.max_episode_steps or math.inf)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"rows": self.engine.for_storing(self.rows)}
+        rows = {name: vars(self)[name] for name in _ROWS if vars(self)[name] is not None}
+        return vars(self) | {name: self.engine.for_storing(each) for name, each in rows.items()}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        newer = EnvOptions()._asdict() | {"_lane_attributes": {}, "_began": np.zeros(stored["num_envs"], np.int64)}
-        vars(self).update(newer | stored)
-        self.rows = self.engine.restore(stored["rows"])
+        since_the_first_release: dict[str, Any] = EnvOptions()._asdict() | {
+            "_lane_attributes": {},
+            "_began": np.zeros(stored["num_envs"], np.int64),
+            "_rows_began": None,
+            "_limit": stored.get("max_episode_steps"),
+        }
+        vars(self).update(since_the_first_release | stored)
+        vars(self).update({name: self.engine.restore(stored[name]) for name in _ROWS if stored.get(name) is not None})
+        self._set_next_end()
         self._follow_model()
         keep_equal_spaces(self, stored)
 
@@ -112,11 +132,10 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
         fresh = np.flatnonzero(chosen & (seeded | (not self.continuing)))
         self._began[chosen] = self._steps
         self._set_next_end()
-        if len(fresh) == self.num_envs:
-            self.rows, observations = self.engine.start(self._generators)
-            return observations
         if len(fresh):
             self.rows[fresh] = self.engine.start([self._generators[lane] for lane in fresh])[0]
+        if self._rows_began is not None:
+            self._rows_began[chosen] = self.rows[chosen]
         return self.engine.look(self.rows)
 
     def step(self, actions: Any) -> Step:
@@ -159,7 +178,10 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
             raise engine.actions.refusal(actions, (lanes,))
         if before is None:
             return observations, rewards, {}
-        by_lane = [metrics_info(engine, *pair, 1) for pair in zip(before, self.rows, strict=True)]
+        steps = np.ones(lanes, np.int64)
+        if self._rows_began is not None:
+            before, steps = self._rows_began, self._steps + 1 - self._began
+        by_lane = [metrics_info(engine, *each) for each in zip(before, self.rows, steps.tolist(), strict=True)]
         info = {name: np.array([each[name] for each in by_lane]) for name in by_lane[0]}
         return observations, rewards, info | {f"_{name}": np.ones(lanes, bool) for name in info}
 
@@ -194,7 +216,8 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
             return tuple(each(*args, **kwargs) if callable(each) else each for each in self._lane_attributes[name])
         if name == "np_random" and self._generators:
             return tuple(self._generators)
-        found = getattr(self, _SINGLE.get(name, name))
+        is_setting = name in type(self.engine.model).model_fields
+        found = getattr(self.engine.model, name) if is_setting else getattr(self, _SINGLE.get(name, name))
         result = found(*args, **kwargs) if callable(found) else found
         return tuple(result) if name in _BY_LANE and result is not None else (result,) * self.num_envs
 
@@ -208,8 +231,8 @@ class ModelVectorEnv(gym.vector.VectorEnv[Array, Array, Array]):
             raise ValueError(f"set_attr needs one value, or a list of {self.num_envs}, not {len(values)}")
         if name in type(self.engine.model).model_fields:
             raise ValueError(f"{name} is a setting, which an attribute would not alter; use change({name}=...)")
-        if name in EnvOptions._fields and len(set(values)) == 1:
-            setattr(self, name, getattr(EnvOptions(**{name: values[0]}).checked(), name))
+        if name in ("render_mode", "max_episode_steps") and len(set(values)) == 1:
+            setattr(self, name, values[0])
         elif hasattr(self, name):
             raise ValueError(f"{name} belongs to the whole vector env, and cannot be set so")
         else:

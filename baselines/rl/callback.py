@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
 
 from admission_envs import NoExactSolution, make_problem
@@ -43,7 +44,8 @@ class GapCallback(BaseCallback):
         self._scale: Any = envs.get_attr("scale_features", 0)[0] if envs.has_attr("scale_features") else None
         expected = engine.observation_space if self._scale is None else self._scale.space
         is_plain = (envs.observation_space, envs.action_space) == (expected, engine.actions.space)
-        if not is_plain or hasattr(self.model.policy, "lstm_actor"):
+        is_altered = any(any(envs.env_is_wrapped(kind)) for kind in (gym.ObservationWrapper, gym.ActionWrapper))
+        if is_altered or not is_plain or hasattr(self.model.policy, "lstm_actor"):
             raise ValueError(
                 "GapCallback needs a policy from one observation to the env's own action: no memory, no "
                 "control='policy', and no wrapper that changes either, other than preprocess and VecNormalize"
@@ -66,6 +68,7 @@ class GapCallback(BaseCallback):
         self.history.append({"steps": self._judged_at, **figures})
         for name, value in figures.items():
             self.logger.record(f"eval/{name}", value)
+        self.logger.record("time/total_timesteps", self._judged_at, exclude="tensorboard")
         self.logger.dump(self._judged_at)
         if figures["cost"] < self.best_cost:
             self.best_cost = figures["cost"]
@@ -75,7 +78,9 @@ class GapCallback(BaseCallback):
 
     def _follow_the_env(self) -> None:
         """After `change`, costs are those of another system."""
-        engine = self.training_env.get_attr("engine", 0)[0]
+        engine, *others = dict.fromkeys(self.training_env.get_attr("engine"))
+        if any(other.model.model_dump() != engine.model.model_dump() for other in others):
+            raise ValueError("GapCallback judges one system, and these envs differ in their settings")
         if self._engine is not None and engine.model.model_dump() == self._engine.model.model_dump():
             return
         env_id, settings = self.training_env.get_attr("spec", 0)[0].id, engine.model.model_dump()

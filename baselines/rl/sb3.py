@@ -20,7 +20,7 @@ from baselines.rl.vec_env import SB3VecEnv, make_vec_env
 from optimizers import NotApplicable
 from optimizers.errors import BudgetSpent
 
-_ENV_OPTIONS = ("lanes", "reward_scale", "episode_steps", "continuing")
+_ENV_OPTIONS = ("lanes", "reward_scale", "episode_steps", "continuing", "metrics")
 _LEARN_OPTIONS = ("callback", "log_interval", "tb_log_name")
 _OWN_OPTIONS = (*_ENV_OPTIONS, *_LEARN_OPTIONS, "from_start")
 _ENV_LABEL = "admission_envs_env"  # An attribute of the model, so that it is saved with it.
@@ -55,7 +55,8 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     options = tuned(agent, training.env_id) | options
     for_learning = {name: options.pop(name) for name in _LEARN_OPTIONS if name in options}
     options = copy.deepcopy(options)  # The algorithms write into policy_kwargs.
-    for_env, from_start = {name: options.pop(name) for name in _ENV_OPTIONS}, options.pop("from_start")
+    for_env = {name: options.pop(name) for name in _ENV_OPTIONS if name in options}
+    from_start = options.pop("from_start")
     between_updates = "n_steps" if agent in ("ppo", "a2c") else "train_freq"
     rollout = whole("lanes", for_env["lanes"]) * whole(between_updates, options[between_updates])
     if training.budget < rollout + options.get("learning_starts", 0):
@@ -88,10 +89,10 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
 def give_own_env(model: BaseAlgorithm, agent: str, env_id: str, settings: dict[str, Any]) -> None:
     """An env like the one that it trained on, without a budget, so that `model.learn` can go on."""
     options = tuned(agent, env_id) | getattr(model, _ENV_LABEL, {})
-    arguments = {"max_episode_steps": options["episode_steps"], "continuing": options["continuing"]} | settings
-    envs = make_vec_env(env_id, model.n_envs, reward_scale=options["reward_scale"], **arguments)
-    envs.seed((model.seed or 0) + model.num_timesteps)
-    model.set_env(envs)
+    arguments = {name: options.get(name, False) for name in ("continuing", "metrics")} | settings
+    arguments["max_episode_steps"] = options["episode_steps"]
+    seed, scale = (model.seed or 0) + model.num_timesteps, options["reward_scale"]
+    model.set_env(make_vec_env(env_id, model.n_envs, seed, reward_scale=scale, **arguments))
 
 
 def _begin_at(model: Any, action: Array) -> None:

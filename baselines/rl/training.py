@@ -51,11 +51,18 @@ class Training:
         return preprocess(_Metered(env, self._meter), reward_scale)
 
     def make_vector_env(
-        self, lanes: int, reward_scale: float = REWARD_SCALE, episode_steps: int = 1000, *, continuing: bool = False
+        self,
+        lanes: int,
+        reward_scale: float = REWARD_SCALE,
+        episode_steps: int = 1000,
+        *,
+        continuing: bool = False,
+        metrics: bool | str = False,
     ) -> gym.vector.VectorEnv[Any, Any, Any]:
         """A native vector env, wrapped likewise. It resets in the same step, so no step is idle."""
         arguments: dict[str, Any] = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP, "continuing": continuing}
-        envs = gym.make_vec(self.env_id, lanes, max_episode_steps=episode_steps, **arguments | self.settings)
+        arguments |= {"max_episode_steps": episode_steps, "metrics": metrics}
+        envs = gym.make_vec(self.env_id, lanes, **arguments | self.settings)
         return preprocess(_MeteredVector(envs, self._meter), reward_scale)
 
     def follow(self, policy: BatchPolicy) -> None:

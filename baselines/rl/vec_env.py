@@ -12,15 +12,24 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 from admission_envs import preprocess
 from admission_envs.core.arrays import Array
 from admission_envs.views.preprocess import REWARD_SCALE
-from admission_envs.views.true_returns import LastInfo
+from admission_envs.views.true_returns import CorrectingInfo
 
 
 def make_vec_env(
-    env_id: str, n_envs: int = 64, *, reward_scale: float | None = REWARD_SCALE, continuing: bool = True, **more: Any
+    env_id: str,
+    n_envs: int = 64,
+    seed: int | None = None,
+    *,
+    reward_scale: float | None = REWARD_SCALE,
+    continuing: bool = True,
+    **more: Any,
 ) -> "SB3VecEnv":
     """A `VecEnv` whose lanes are stepped by one compiled call, and are preprocessed. `more` goes to `gym.make_vec`."""
     envs = gym.make_vec(env_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, continuing=continuing, **more)
-    return SB3VecEnv(preprocess(envs, reward_scale))
+    adapted = SB3VecEnv(preprocess(envs, reward_scale))
+    if seed is not None:
+        adapted.seed(seed)
+    return adapted
 
 
 class SB3VecEnv(VecEnv):
@@ -65,7 +74,7 @@ class SB3VecEnv(VecEnv):
         summary = {"r": total, "l": steps, "t": time.time() - self._began}
         # The first two keys make an agent bootstrap from where the time limit struck.
         ending = {"terminal_observation": info["final_obs"][lane], "TimeLimit.truncated": cut_short, "episode": summary}
-        return LastInfo(own | ending, total)
+        return CorrectingInfo(own | ending, total - self._returns[lane])
 
     def close(self) -> None:
         self.envs.close()

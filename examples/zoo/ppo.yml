@@ -4,14 +4,14 @@
 
 default: &default
   policy: MlpPolicy
-  n_timesteps: !!float 6e5
-  n_envs: 16
+  n_timesteps: !!float 8e5
+  n_envs: 32
   env_kwargs: { continuing: true, max_episode_steps: 4000 }
   env_wrapper: admission_envs.preprocess
   learning_rate: lin_3e-3
   gamma: 0.998
   gae_lambda: 0.8
-  n_steps: 512
+  n_steps: 256
   batch_size: 1024
   n_epochs: 3
   ent_coef: 0.02
@@ -23,10 +23,11 @@ MMPPAdmission-v0: &queue
   batch_size: 2048
   n_epochs: 4
   gae_lambda: 0.85
-  ent_coef: 0.06
+  ent_coef: 0.1
 
 TraceAdmission-v0: *queue
 
+ServiceAdmission-v0: { <<: *default, gamma: 0.99, gae_lambda: 0.9 }
 SMMPPAdmission-v0: { <<: *default, gamma: 0.98 }
 CircuitAdmission-v0: { <<: *default, gamma: 0.95 }
 FrameAdmission-v0: { <<: *default, gamma: 0.9, ent_coef: 0.003 }

@@ -60,7 +60,13 @@ def test_the_callback_simulates_where_it_must_and_refuses_what_it_cannot_judge()
     callback = baselines.GapCallback()
     PPO("MlpPolicy", gym.make(MMPP, service_times="deterministic", capacity=9), n_steps=64, seed=0).learn(64, callback)
     assert set(callback.history[0]) == {"steps", "cost", "half_width", "converged"}
-    for env in (VecFrameStack(DummyVecEnv([lambda: gym.make(MMPP)]), 2), gym.make(MMPP, control="policy")):
+    with pytest.raises(ValueError, match="differ in their settings"):
+        PPO("MlpPolicy", DummyVecEnv([lambda: gym.make(MMPP, service_rate=5), lambda: gym.make(MMPP)])).learn(
+            0,
+            callback,
+        )
+    delayed = gym.wrappers.DelayObservation(gym.make(MMPP), 5)
+    for env in (VecFrameStack(DummyVecEnv([lambda: gym.make(MMPP)]), 2), gym.make(MMPP, control="policy"), delayed):
         with pytest.raises(ValueError, match="from one observation to the env's own action"):
             PPO("MlpPolicy", env).learn(64, baselines.GapCallback())
 
@@ -75,9 +81,10 @@ def test_the_callback_simulates_where_it_must_and_refuses_what_it_cannot_judge()
 )
 def test_train_logs_takes_a_callback_and_can_go_on(method, options, capsys, tmp_path):
     callback = baselines.GapCallback()
-    agent = baselines.train(MMPP, method, 256, verbose=1, callback=callback, **options)
+    agent = baselines.train(MMPP, method, 256, verbose=1, metrics=True, callback=callback, **options)
     assert "ep_rew_mean" in capsys.readouterr().out
     assert callback.best_cost == make_problem(MMPP).exact_policy_cost(agent.policy, batched=True)
+    assert "refusal_rate" in callback.locals["infos"][0]
     agent.save(tmp_path / "agent.zip")
     for model in (agent.model, baselines.load_agent(tmp_path / "agent.zip").model):
         before = model.policy.parameters_to_vector()

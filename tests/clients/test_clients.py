@@ -74,3 +74,8 @@ def test_the_zoos_best_model_is_within_a_tenth_of_the_optimum(tmp_path, seed):
 def test_training_writes_to_tensorboard(tmp_path):
     baselines.train(MMPP, "ppo", 20_000, tensorboard_log=str(tmp_path), callback=baselines.GapCallback())
     assert b"eval/gap" in next(tmp_path.rglob("events.*")).read_bytes()
+
+
+def test_torchrl_reads_the_metrics():
+    env = GymEnv(MMPP, metrics=True).auto_register_info_dict()
+    assert env.rollout(20)["next", "refusal_rate"].max() == 1

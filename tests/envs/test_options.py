@@ -50,9 +50,9 @@ def assert_same_results(ours, theirs):
 
 @pytest.mark.parametrize("env_id", [MMPP, "CircuitAdmission-v0", "ABRFlowControl-v0"])
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
-@pytest.mark.parametrize("continuing", [False, True])
-def test_partial_resets_and_metrics_match_gymnasiums_vector_env(env_id, mode, continuing):
-    arguments, rng = {"max_episode_steps": 4, "continuing": continuing, "metrics": True}, np.random.default_rng(0)
+@pytest.mark.parametrize(("continuing", "metrics"), [(False, True), (True, "episode")])
+def test_partial_resets_and_metrics_match_gymnasiums_vector_env(env_id, mode, continuing, metrics):
+    arguments, rng = {"max_episode_steps": 4, "continuing": continuing, "metrics": metrics}, np.random.default_rng(0)
     native = gym.make_vec(env_id, 3, autoreset_mode=mode, **arguments)
     both = native, gym.vector.SyncVectorEnv([lambda: gym.make(env_id, **arguments)] * 3, autoreset_mode=mode)
     assert_same_results(*(envs.reset(seed=0) for envs in both))
@@ -80,6 +80,18 @@ def test_info_holds_the_metrics_of_each_step(case):
     assert info
 
 
+@each_env
+def test_an_episodes_metrics_are_those_of_all_its_steps(env_id):
+    problem, env = make_problem(env_id), gym.make(env_id, metrics="episode", continuing=True)
+    policy, (observation, _) = problem.policy(problem.start), env.reset(seed=1)
+    for step in range(64):
+        observation, *_, info = env.step(policy(observation))
+        if step == 15:
+            env.reset()
+    np.testing.assert_equal(info, problem.evaluate(problem.start, 48, seed=1, warmup=16).metrics)
+    assert all(hasattr(value, "dtype") for value in info.values())  # TorchRL's readers ask for it.
+
+
 def test_metrics_tell_what_happened():
     env = gym.make(MMPP, metrics=True)
     env.reset(seed=0)
@@ -103,7 +115,7 @@ def test_discrete_actions_have_masks_and_continuous_ones_do_not(case):
     assert np.array_equal(lanes.unwrapped.call("action_masks")[0], env.action_masks())
 
 
-@pytest.mark.parametrize("env_id", [MMPP, "CircuitAdmission-v0", "TraceAdmission-v0"])
+@pytest.mark.parametrize("env_id", [MMPP, "CircuitAdmission-v0", "TraceAdmission-v0", "ServiceAdmission-v0"])
 def test_admitting_is_masked_exactly_when_it_would_fail(env_id):
     env, masked = gym.make(env_id, capacity=3, metrics=True).unwrapped, []
     env.reset(seed=0)
@@ -155,8 +167,9 @@ def test_calls_and_attributes_of_the_vector_env():
     assert envs.get_attr("action_space") == (gym.spaces.Discrete(2),) * 2
     assert envs.call("render") == envs.render()
     envs.set_attr("label", ["a", "b"])
-    envs.set_attr("metrics", True)
-    assert (envs.get_attr("label"), envs.step([0, 0])[4]["refusal_rate"].tolist()) == (("a", "b"), [1, 1])
+    assert (envs.get_attr("label"), envs.get_attr("capacity")) == (("a", "b"), (490, 490))
+    envs.set_attr("max_episode_steps", 3)
+    assert [envs.step([0, 0])[3][0] for _ in range(6)] == [False, True, False, False, False, True]
     for call, words in [
         (lambda: envs.set_attr("rejection_cost", 5), r"use change\(rejection_cost"),
         (lambda: envs.set_attr("rows", 5), "whole vector env"),

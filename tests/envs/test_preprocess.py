@@ -38,7 +38,9 @@ ROUTES = {
 @pytest.mark.parametrize("route", ROUTES)
 def test_stable_baselines_evaluates_by_true_costs(route):
     env = ROUTES[route]()
-    assert evaluate_policy(Refusing(), env, n_eval_episodes=4, warn=False) == (REFUSING_RETURN, 0)
+    assert evaluate_policy(Refusing(), env, n_eval_episodes=4, warn=False) == pytest.approx(
+        (REFUSING_RETURN, 0), abs=1e-3
+    )
     env.close()
 
 
@@ -60,6 +62,13 @@ def test_gymnasiums_recorders_report_true_returns():
             _, reward, *_, info = [each.step(refuse) for _ in range(50)][-1]
             assert np.all(reward == 0)
             assert np.all(info["episode"]["r"] == REFUSING_RETURN)
+
+
+def test_a_penalty_and_a_time_limit_outside_the_wrapper_stay_in_the_return():
+    env = wrappers.TransformReward(wrappers.TimeLimit(preprocess(short()), 10), lambda reward: reward - 7)
+    env = wrappers.RecordEpisodeStatistics(env)
+    env.reset(seed=0)
+    assert [env.step(0) for _ in range(10)][-1][4]["episode"]["r"] == -1070
 
 
 def test_rewards_can_be_left_alone():
