@@ -5,7 +5,7 @@ from admission_envs.core.arrays import Array, Floats, Ints, Streams
 from admission_envs.core.distributions import Distribution, Sampler, is_exponential, sample
 from admission_envs.core.errors import unknown
 from admission_envs.core.kernels import kernel
-from admission_envs.core.model import Feature, Model, PolicyClass, Probe, from_action, to_action, unit_box
+from admission_envs.core.model import Feature, Model, PolicyClass, Probe, Sight, from_action, to_action, unit_box
 from admission_envs.core.settings import (
     MAX_EVENTS,
     MAX_QUEUE,
@@ -43,6 +43,7 @@ __all__ = [
     "Probe",
     "Sampler",
     "Share",
+    "Sight",
     "Solver",
     "Streams",
     "Whole",

@@ -19,13 +19,14 @@ def check_model(env_id: str, /, **settings: Any) -> None:
     for name in model_class(env_id).policy_names:
         problem = make_problem(env_id, policy=name, **settings)
         env, policy, costs = ModelEnv(problem.engine), problem.policy(problem.start), []
+        features = problem.engine.features
+        highs = np.array([feature.high for feature in features], np.float32)
         observation, _ = env.reset(seed=0)
         env.action_space.seed(0)
         for step in range(2 * STEPS):
-            for feature, value in zip(problem.engine.model.features(), observation, strict=True):
-                _require(
-                    0 <= value <= np.float32(feature.high), f"{feature.name!r} is {value}, outside [0, {feature.high}]"
-                )
+            inside = (observation >= 0) & (observation <= highs)
+            feature, value = features[inside.argmin()], observation[inside.argmin()]
+            _require(inside.all(), f"{feature.name!r} is {value}, outside [0, {feature.high}]")
             action = policy(observation) if step < STEPS else env.action_space.sample()
             _require(env.action_space.contains(action), f"policy {name!r} chose {action}, outside {env.action_space}")
             observation, reward, *_ = env.step(action)

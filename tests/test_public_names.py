@@ -14,7 +14,7 @@ PUBLIC = {
     "admission_envs": "Estimate MDP MMPPFit NoExactSolution Optimum ParameterSpace Problem SamplePath Sensitivity "
     "ShortRunWarning env_ids fit_mmpp make_problem preprocess read_trace register",
     "admission_envs.modelling": "Array Count Distribution Each Feature Floats Ints MAX_EVENTS MAX_QUEUE Model "
-    "NonNegative Number ParameterSpace PolicyClass Positive Probe Sampler Share Solver Streams Whole alias_table "
+    "NonNegative Number ParameterSpace PolicyClass Positive Probe Sampler Share Sight Solver Streams Whole alias_table "
     "at_most bits branch check_model exponential from_action is_exponential kernel pick poisson_table sample spread "
     "streams to_action uniform unit_box unknown",
     "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result minimize names",
@@ -24,7 +24,7 @@ PUBLIC = {
     "run_benchmark train write_report",
 }
 ENVIRONMENTS = """MMPPAdmission SMMPPAdmission ABRFlowControl ABRNetwork CircuitAdmission FrameAdmission
-EMITAdmission TunableQueue FeedbackQueues TraceAdmission"""
+EMITAdmission TunableQueue FeedbackQueues TraceAdmission ServiceAdmission"""
 METHODS = """auto discrete-spsa two-timescale-spsa two-timescale-fd cyclic-fd fd smoothed-functional correlation
 sign-fd sign-smoothed-functional sign-correlation sign-spsa surrogate ipa random-search cma optuna nevergrad"""
 

@@ -12,6 +12,8 @@ def diagnosis(function: Callable[..., Any], report: str) -> str:
     report = re.sub(r"\x1b\[[\d;]*m", "", report)
     for name in re.findall(r"Untyped global name '(\w+)'", report):
         callee = inspect.getclosurevars(function).nonlocals.get(name)
+        if getattr(callee, "__name__", "") == "ignore_memory":
+            callee = inspect.getclosurevars(callee).nonlocals[name]  # type: ignore[arg-type]
         if inspect.ismethod(callee):
             return f"wrap {callee.__name__} in staticmethod(), where the model's class names it"
         return f"{getattr(callee, '__name__', name)} needs the @kernel decorator, or is no number or array"

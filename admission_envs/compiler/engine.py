@@ -1,6 +1,7 @@
 """A model bound to its compiled loops. Every view runs on one of these."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,15 @@ from admission_envs.compiler.state import Layout
 from admission_envs.core.actions import Actions
 from admission_envs.core.arrays import Array
 from admission_envs.core.kernels import Kernel, kernel
-from admission_envs.core.model import Model, PolicyClass
+from admission_envs.core.model import Model, space_of
 from admission_envs.core.pace import Pace
 
 NO_COSTS = np.empty(0)
+
+
+@dataclass
+class _NoMemory:
+    unused: int = 0
 
 
 class Engine:
@@ -32,7 +38,11 @@ class Engine:
                     f"the system's {name} is a {type(value).__name__}; kernels take numbers and numpy arrays"
                 )
         self.layout = Layout(model.state())
-        self.observation_space = model.observation_space()
+        self.policy_class = model.policy_class(self.policy_name)
+        sight, memory = self.policy_class.sight, self.policy_class.memory
+        self.features, self._observe = sight or (model.features(), model.observe)
+        self.observation_space = space_of(self.features) if sight else model.observation_space()
+        self.has_memory, self.memory_layout = memory is not None, Layout(_NoMemory() if memory is None else memory)
         self.actions = Actions(model.action_space())
         self.pace = Pace()
         self._kind = self.layout.numba_type
@@ -43,10 +53,6 @@ class Engine:
 
     def __deepcopy__(self, memo: Any) -> "Engine":
         return self
-
-    @cached_property
-    def policy_class(self) -> PolicyClass:
-        return self.model.policy_class(self.policy_name)
 
     def changed(self, settings: dict[str, Any]) -> "Engine":
         """An engine with other settings that can carry on from this one's states."""
@@ -60,10 +66,10 @@ class Engine:
 
     def _structure(self) -> tuple[Any, ...]:
         spaces = self.observation_space, self.actions.space, self.policy_class.space.names
-        return self.layout.dtype, spaces, self.model.structure()
+        return self.layout.dtype, self.memory_layout.dtype, spaces, self.model.structure()
 
     def observations(self, lanes: int) -> Array:
-        return np.empty((lanes, *self.observation_space.shape), np.float32)
+        return np.zeros((lanes, *self.observation_space.shape), np.float32)
 
     def start(self, generators: Sequence[np.random.Generator]) -> tuple[Array, Array]:
         """Fresh rows, one seeded from each generator, and their observations."""
@@ -99,23 +105,23 @@ class Engine:
 
     @cached_property
     def _start(self) -> Kernel:
-        loop = loops.starting(self._kind, self.model.reset, self.model.observe)
+        loop = loops.starting(self._kind, self.model.reset, self._observe)
         return compiled(loop, self.system, self.layout.blank(1), self.observations(1))
 
     @cached_property
     def _look(self) -> Kernel:
-        loop = loops.looking(self._kind, self.model.observe)
+        loop = loops.looking(self._kind, self._observe)
         return compiled(loop, self.system, self.layout.blank(1), self.observations(1))
 
     @cached_property
     def advance(self) -> Kernel:
-        loop, table = loops.stepping(self._kind, self.model.step, self.model.observe), self.observations(1)
+        loop, table = loops.stepping(self._kind, self.model.step, self._observe), self.observations(1)
         return compiled(loop, self.system, self.layout.blank(1), table, table, table, NO_COSTS)
 
     @cached_property
     def decide(self) -> Kernel:
-        table = self.observations(1)
-        return compiled(loops.acting(self.policy_class.act), self.system, NO_COSTS, table, table)
+        loop, table = loops.acting(self.memory_layout.numba_type, self._act), self.observations(1)
+        return compiled(loop, self.system, NO_COSTS, table, table, self.memory_layout.blank(1))
 
     @cached_property
     def roll(self) -> Kernel:
@@ -131,7 +137,7 @@ class Engine:
 
     @cached_property
     def follow(self) -> Kernel:
-        loop, table = loops.recalling(self._kind, self.model.step, self.model.observe), self.observations(1)
+        loop, table = loops.recalling(self._kind, self.model.step, self._observe), self.observations(1)
         recall = new_recall(table, self.actions.size)
         return compiled(loop, self.system, self.layout.blank(1), table, table, recall, 0, recall.counts, NO_COSTS)
 
@@ -142,9 +148,13 @@ class Engine:
             self._iterators[update] = compiled(loops.iterating(roll, update), self.system, *arguments)
         return self._iterators[update]
 
-    def _policy_kernels(self) -> tuple[Any, Kernel, Kernel, Kernel]:
-        return self._kind, self.model.step, self.model.observe, self.policy_class.act
+    @cached_property
+    def _act(self) -> Kernel:
+        return self.policy_class.act if self.has_memory else loops.forgetful(self.policy_class.act)
+
+    def _policy_kernels(self) -> tuple[Any, Any, Kernel, Kernel, Kernel]:
+        return self._kind, self.memory_layout.numba_type, self.model.step, self._observe, self._act
 
     def _path_examples(self) -> tuple[Any, ...]:
         vector = self.observations(1)[0]
-        return self.system, self.layout.blank(1)[0], NO_COSTS, 1, vector, vector
+        return self.system, self.layout.blank(1)[0], self.memory_layout.blank(1)[0], vector, vector, NO_COSTS, 1

@@ -11,7 +11,7 @@ import numpy as np
 from admission_envs.compiler.recall import EMPTY, Recall, find, note, repeat
 from admission_envs.compiler.state import load, store
 from admission_envs.core.arrays import Array, Floats, Ints
-from admission_envs.core.kernels import Kernel
+from admission_envs.core.kernels import Kernel, kernel
 
 
 def starting(kind: Any, reset: Kernel, observe: Kernel) -> Kernel:
@@ -52,64 +52,79 @@ def stepping(kind: Any, step: Kernel, observe: Kernel) -> Kernel:
     return advance
 
 
-def acting(act: Kernel) -> Kernel:
-    def decide(system: Any, theta: Floats, observations: Array, actions: Array) -> None:
+def forgetful(act: Kernel) -> Kernel:
+    """A policy without memory, as the loops call it."""
+
+    def ignore_memory(system: Any, theta: Floats, observation: Array, action: Array, memory: Any) -> None:
+        act(system, theta, observation, action)
+
+    return kernel(ignore_memory)
+
+
+def acting(memory_kind: Any, act: Kernel) -> Kernel:
+    def decide(system: Any, theta: Floats, observations: Array, actions: Array, memories: Array) -> None:
         for lane in range(len(observations)):
-            act(system, theta, observations[lane], actions[lane])
+            memory = load(memory_kind, memories[lane])
+            act(system, theta, observations[lane], actions[lane], memory)
+            store(memory, memories[lane])
 
     return decide
 
 
-def rolling(kind: Any, step: Kernel, observe: Kernel, act: Kernel) -> Kernel:
+def rolling(kind: Any, memory_kind: Any, step: Kernel, observe: Kernel, act: Kernel) -> Kernel:
     def roll(
         system: Any,
         row: Array,
-        theta: Floats,
-        steps: int,
+        memory_row: Array,
         observation: Array,
         action: Array,
+        theta: Floats,
+        steps: int,
         costs: Floats,
         total: float,
     ) -> float:
         """Follow the policy and add its costs to `total`. The first costs also go into `costs`."""
-        state = load(kind, row)
+        state, memory = load(kind, row), load(memory_kind, memory_row)
         for index in range(steps):
             observe(system, state, observation)
-            act(system, theta, observation, action)
+            act(system, theta, observation, action, memory)
             cost = step(system, state, action)
             total += cost
             if index < len(costs):
                 costs[index] = cost
         observe(system, state, observation)
         store(state, row)
+        store(memory, memory_row)
         return total
 
     return roll
 
 
-def probing(kind: Any, step: Kernel, observe: Kernel, act: Kernel, watch: Kernel) -> Kernel:
+def probing(kind: Any, memory_kind: Any, step: Kernel, observe: Kernel, act: Kernel, watch: Kernel) -> Kernel:
     def probe(
         system: Any,
         row: Array,
-        theta: Floats,
-        steps: int,
+        memory_row: Array,
         observation: Array,
         action: Array,
-        memory: Any,
+        theta: Floats,
+        steps: int,
+        notes: Any,
         cycle: bool,
         total: float,
     ) -> tuple[float, int, bool]:
         """Follow the policy under a probe's watch; if `cycle`, stop at the first regeneration, and say so."""
-        state = load(kind, row)
+        state, memory = load(kind, row), load(memory_kind, memory_row)
         done, stopped = 0, False
         while done < steps and not stopped:
             observe(system, state, observation)
-            act(system, theta, observation, action)
+            act(system, theta, observation, action, memory)
             total += step(system, state, action)
             done += 1
-            stopped = watch(system, state, theta, memory) and cycle
+            stopped = watch(system, state, theta, notes) and cycle
         observe(system, state, observation)
         store(state, row)
+        store(memory, memory_row)
         return total, done, stopped
 
     return probe
@@ -119,6 +134,7 @@ def iterating(roll: Kernel, update: Kernel) -> Kernel:
     def iterate(
         system: Any,
         rows: Array,
+        memory_rows: Array,
         observations: Array,
         action: Array,
         box: Any,
@@ -136,7 +152,8 @@ def iterating(roll: Kernel, update: Kernel) -> Kernel:
                 for at in range(len(theta)):  # Whatever `update` wrote, NaN included, only a feasible θ is run.
                     value = np.rint(theta[at]) if integer else theta[at]
                     theta[at] = min(value, high[at]) if value > low[at] else low[at]
-                roll(system, rows[lane], theta, costs.shape[1], observations[lane], action, costs[lane], 0.0)
+                seen, block = observations[lane], costs[lane]
+                roll(system, rows[lane], memory_rows[lane], seen, action, theta, len(block), block, 0.0)
             update(memory, iteration, costs, points)
 
     return iterate

@@ -28,7 +28,18 @@ def restore(model: Model, layout: Layout, stored: Stored) -> Array:
         values = model.migrate(values)
     if obstacle := _obstacle(layout, values):
         raise _misfit(model, obstacle, "migrate()")
-    rows = layout.blank(len(values["streams"]))
+    return _filled(layout, values)
+
+
+def restore_memory(layout: Layout, values: dict[str, Array]) -> Array:
+    """As `restore`, for what a policy remembers."""
+    if obstacle := _obstacle(layout, values):
+        raise ValueError(f"the stored memory no longer fits its policy class: {obstacle}")
+    return _filled(layout, values)
+
+
+def _filled(layout: Layout, values: dict[str, Array]) -> Array:
+    rows = layout.blank(len(next(iter(values.values()))))
     for name, value in values.items():
         layout.field(rows, name)[:] = value
     return rows

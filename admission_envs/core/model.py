@@ -42,13 +42,29 @@ class Probe(NamedTuple):
     regenerates: bool = False
 
 
+class Sight(NamedTuple):
+    """An observation that tells a policy class more than the model's own does, such as each request that has ended.
+
+    The kernel `observe(system, state, observation)` finds the array as it last left it, or else full of zeros.
+    """
+
+    features: list[Feature]
+    observe: Callable[..., None]
+
+
 class PolicyClass(NamedTuple):
-    """Policies indexed by θ. The kernel `act(system, theta, observation, action)` fills in the action."""
+    """Policies indexed by θ. The kernel `act(system, theta, observation, action)` fills in the action.
+
+    A class with `memory`, a dataclass of ints, floats and arrays as it is at the start, has the kernel
+    `act(system, theta, observation, action, memory)`, which may change it. Each path and each policy has its own.
+    """
 
     act: Callable[..., None]
     space: ParameterSpace
     start: ArrayLike
     probe: Probe | None = None
+    memory: Any = None
+    sight: Sight | None = None
 
 
 class Model(Settings):
@@ -125,9 +141,7 @@ class Model(Settings):
         return self.state()
 
     def observation_space(self) -> spaces.Box:
-        # Gymnasium warns of an entry whose bounds are equal, as with a single phase. A half still rounds down to 0.
-        high = np.array([feature.high or 0.5 for feature in self.features()], np.float32)
-        return spaces.Box(np.zeros_like(high), high)
+        return space_of(self.features())
 
     def policy_name(self, name: str | None) -> str:
         """`name` once checked, or the default."""
@@ -137,6 +151,12 @@ class Model(Settings):
 
     def changed(self, settings: dict[str, Any]) -> Self:
         return self.checked(self.model_dump(exclude_unset=True) | settings)
+
+
+def space_of(features: list[Feature]) -> spaces.Box:
+    # Gymnasium warns of an entry whose bounds are equal, as with a single phase. A half still rounds down to 0.
+    high = np.array([feature.high or 0.5 for feature in features], np.float32)
+    return spaces.Box(np.zeros_like(high), high)
 
 
 def unit_box(size: int) -> spaces.Box:

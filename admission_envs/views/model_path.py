@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admission_envs.compiler.engine import NO_COSTS, Engine
+from admission_envs.compiler.restore import restore_memory
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import whole
 from admission_envs.core.path import SamplePath, Sensitivity
@@ -25,25 +26,29 @@ class ModelPath(SamplePath):
         super().__init__(engine.policy_class.space)
         self.engine = engine
         rows, observations = engine.start([generator])
-        self._hold(rows[0], observations[0])
+        self._hold(rows[0], observations[0], engine.memory_layout.blank(1)[0])
 
-    def _hold(self, row: Array, observation: Array) -> None:
-        self.row, self.observation = _apart(row), _apart(observation)
+    def _hold(self, row: Array, observation: Array, memory_row: Array) -> None:
+        self.row, self.observation, self.memory_row = _apart(row), _apart(observation), _apart(memory_row)
         self.as_lane = self.row[None], self.observation[None]  # For the loops that take many.
-        self._action = _apart(np.zeros(self.engine.actions.size, np.float32))
+        action = _apart(np.zeros(self.engine.actions.size, np.float32))
+        self._arrays = self.row, self.memory_row, self.observation, action
 
     def __copy__(self) -> Self:
         """A path that goes on from the same state, on its own."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
-        twin._hold(self.row, self.observation)
+        twin._hold(self.row, self.observation, self.memory_row)
         return twin
 
     def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"row": self.engine.for_storing(self.row[None]), "as_lane": None}
+        stored = {name: value for name, value in vars(self).items() if name not in ("as_lane", "_arrays", "memory_row")}
+        if self.engine.has_memory:
+            stored["memory_row"] = self.engine.memory_layout.by_name(self.memory_row[None])
+        return stored | {"row": self.engine.for_storing(self.row[None])}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
@@ -51,19 +56,25 @@ class ModelPath(SamplePath):
         self.space = engine.policy_class.space
         rows = engine.restore(stored["row"])
         same_features = stored["observation"].shape == engine.observation_space.shape
-        self._hold(rows[0], stored["observation"] if same_features else engine.look(rows)[0])
+        memory = engine.memory_layout
+        memory_rows = restore_memory(memory, stored["memory_row"]) if "memory_row" in stored else memory.blank(1)
+        self._hold(rows[0], stored["observation"] if same_features else engine.look(rows)[0], memory_rows[0])
 
     def state(self) -> Any:
         return self.engine.layout.unpack(self.row)
+
+    def memory(self) -> Any:
+        """A copy of what the policy remembers, or None."""
+        return self.engine.memory_layout.unpack(self.memory_row) if self.engine.has_memory else None
 
     def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:
         engine, total = self.engine, 0.0
         if costs is None:
             costs = NO_COSTS
         if steps <= engine.pace.steps:
-            return engine.roll(engine.system, self.row, theta, steps, self.observation, self._action, costs, total)
+            return engine.roll(engine.system, *self._arrays, theta, steps, costs, total)
         for piece in engine.pace.pieces(steps):
-            total = engine.roll(engine.system, self.row, theta, piece, self.observation, self._action, costs, total)
+            total = engine.roll(engine.system, *self._arrays, theta, piece, costs, total)
             costs = costs[piece:]
         return total
 
@@ -77,9 +88,7 @@ class ModelPath(SamplePath):
         memory = probe.memory(self.state, point, steps)
         total, done, cycle = 0.0, 0, bool(cycle)
         for piece in engine.pace.pieces(steps):
-            total, taken, stopped = engine.probe(
-                engine.system, self.row, point, piece, self.observation, self._action, memory, cycle, total
-            )
+            total, taken, stopped = engine.probe(engine.system, *self._arrays, point, piece, memory, cycle, total)
             done += taken
             if stopped:
                 break

@@ -1,6 +1,6 @@
 """The Problem view of a model, on compiled paths."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from pkgutil import resolve_name
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from admission_envs.compiler.engine import Engine
 from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.errors import brief, checked_seed, whole
+from admission_envs.core.errors import NoExactSolution, checked_seed, whole
 from admission_envs.core.solver import Solver
 from admission_envs.views.estimate import BATCHES, Estimate, with_warning
 from admission_envs.views.lanes import Contradicted, PolicyLanes, ThetaLanes
@@ -17,6 +17,7 @@ from admission_envs.views.long_run import Hidden, Lanes, Length, for_steps, unti
 from admission_envs.views.model_path import ChangingPath, ModelPath
 from admission_envs.views.problem import Policy, Problem
 from admission_envs.views.python_policy import PythonPolicy
+from admission_envs.views.theta_policy import ThetaPolicy
 
 LANES = 4 * BATCHES
 MOST_EVENTS = 2**31  # What an estimate may simulate by default: under a minute's work.
@@ -50,7 +51,7 @@ class ModelProblem(Problem):
         return self.engine.model.model_dump(mode="json")
 
     def policy(self, theta: ArrayLike) -> Policy:
-        return partial(_act, self.engine, self.space.check(theta))
+        return ThetaPolicy(self.engine, theta)
 
     def simulate(self, seed: int | None = None) -> ModelPath:
         generator = np.random.default_rng(checked_seed(seed))
@@ -82,6 +83,10 @@ class ModelProblem(Problem):
         among 64 paths, with seeds from `seed` up. Each path first discards `warmup` steps.
         """
         length = Length(steps, warmup, precision, max_steps).checked(least=LANES)
+        if isinstance(policy, ThetaPolicy):
+            policy, batched = policy.afresh(), True
+        elif self.engine.has_memory and not batched:
+            raise ValueError("a policy with memory must keep 64 paths apart; give it all at once, with batched=True")
         asked = PythonPolicy(policy, batched, self.engine.actions, checked_seed(seed))
         return with_warning(self.estimate_on_lanes(asked, checked_seed(seed), length, first=2**18))
 
@@ -111,7 +116,7 @@ class ModelProblem(Problem):
             return until_precise(lanes, length, self.rare_events, min(first, most // 256), most)
 
         try:
-            return estimate(recalling=length.steps is None)
+            return estimate(recalling=length.steps is None and not engine.has_memory)
         except Contradicted:
             return estimate(recalling=False)
 
@@ -120,6 +125,8 @@ class ModelProblem(Problem):
         return int(MOST_EVENTS / max(self.engine.model.events_a_step(), 2))
 
     def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
+        if self.engine.has_memory:
+            raise NoExactSolution("no exact cost for a policy with memory; use evaluate or evaluate_policy")
         asked, solver = PythonPolicy(policy, batched, self.engine.actions), self.exact_solver()
 
         def actions(observations: Array) -> Floats:
@@ -157,15 +164,5 @@ def _generators(seed: int | None, overlapping: bool) -> list[np.random.Generator
 
 
 def _act(engine: Engine, theta: Floats, observation: ArrayLike) -> Any:
-    """The action for one observation, or the actions for the rows of a vector env's. Pickled policies name it."""
-    given, space = np.asarray(observation, np.float32), engine.observation_space
-    # Kernels index θ by what they observe, so nothing outside the space may reach them.
-    if given.ndim > 2 or given.shape[-1:] != space.shape or not ((given >= 0) & (given <= space.high)).all():
-        raise ValueError(f"observation {brief(observation)} is outside the observation space {brief(space)}")
-    if len(theta) != len(engine.policy_class.space):
-        raise ValueError("this policy was pickled before its model's parameters changed; make it again from a θ")
-    rows = np.array(given, order="C", ndmin=2)
-    actions = np.zeros((len(rows), engine.actions.size), np.float32)
-    engine.decide(engine.system, theta, rows, actions)
-    members = actions.astype(engine.actions.space.dtype).reshape(given.shape[:-1] + engine.actions.shape)
-    return members if members.ndim else int(members)
+    """What a policy that release 0.1.0 pickled calls."""
+    return ThetaPolicy(engine, theta)(observation)

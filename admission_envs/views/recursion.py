@@ -29,11 +29,12 @@ def iterate(
         return
     engine, action = own[0].engine, np.zeros(own[0].engine.actions.size, np.float32)
     rows, observations = np.array([path.row for path in own]), engine.observations(len(own))
-    arguments = rows, observations, action, (space.low, space.high, space.integer), points, costs, memory
+    memory_rows, box = np.array([path.memory_row for path in own]), (space.low, space.high, space.integer)
+    arguments = rows, memory_rows, observations, action, box, points, costs, memory
     loop, done = engine.iterator(update, *arguments, 0, 0), 0
     for piece in Pace(max(engine.pace.steps // costs.size, 1)).pieces(iterations):
         loop(engine.system, *arguments, done, done + piece)
         done += piece
-    for path, row, observation in zip(own, rows, observations, strict=True):
-        path.row[:], path.observation[:] = row, observation
+    for lane, path in enumerate(own):
+        path.row[:], path.memory_row[:], path.observation[:] = rows[lane], memory_rows[lane], observations[lane]
         path.steps += block * iterations

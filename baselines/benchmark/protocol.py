@@ -105,6 +105,7 @@ def _optimizer(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
 
 
 def _agent(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    """An agent sees the env as `gym.make` gives it, whatever the task's policy class would see."""
     if spec.method in AGENTS:
         from baselines.rl import sb3
 
@@ -112,7 +113,7 @@ def _agent(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
         agent: Any = lambda training, **options: sb3.learn(training, spec.method, options)  # noqa: E731
     else:
         agent = registry.load(spec.method)
-    env = gym.make(spec.env, **spec.settings)
+    env, problem = gym.make(spec.env, **spec.settings), _made(spec.env, None, json.dumps(spec.settings))
     env.reset(seed=0)
     env.step(env.action_space.sample())
     marks, scores = checkpoints(spec.budget), list[Score]()

@@ -16,7 +16,7 @@ from baselines.rl.training import BatchPolicy
 
 WARMUP_SHARE = 4  # Where the steps are given, a further quarter comes first, and is discarded.
 SEED = 2**62  # Beyond the seeds that agents train on.
-_MOST_ROWS, _MOST_COLUMNS = 8, 120
+_MOST_ROWS, _MOST_COLUMNS, _MOST_FEATURES = 8, 120, 64
 
 
 def score_theta(problem: ModelProblem, theta: Array, steps: int | None = None, precision: float | None = None) -> Score:
@@ -66,8 +66,9 @@ def _operate(problem: ModelProblem, policy: BatchPolicy) -> Iterator[tuple[Array
 
 def portrait(problem: ModelProblem, policy: BatchPolicy) -> Portrait:
     """The mean action against the first feature that is a quantity, by category or else by entry of the action."""
-    features, (low, high) = problem.engine.model.features(), problem.engine.actions.bounds
-    seen, acted = (np.concatenate(each) for each in zip(*islice(_operate(problem, policy), 800), strict=True))
+    features, (low, high) = problem.engine.features[:_MOST_FEATURES], problem.engine.actions.bounds
+    steps = [(seen[:, : len(features)].copy(), acted) for seen, acted in islice(_operate(problem, policy), 800)]
+    seen, acted = (np.concatenate(each) for each in zip(*steps, strict=True))
     acted = (acted.reshape(len(seen), -1) - low) / np.maximum(high - low, 1)
     axis = next(index for index, feature in enumerate(features) if not feature.category)
     width = int(np.quantile(seen[:, axis], 0.995)) // _MOST_COLUMNS + 1

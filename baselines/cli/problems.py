@@ -91,6 +91,7 @@ def optimize(
 ) -> None:
     """Run one method once, and score what it recommends."""
     import optimizers
+    from admission_envs import make_problem
     from admission_envs.core.errors import whole
     from baselines.benchmark.scoring import score_policy, score_theta
     from baselines.rl.agent import train
@@ -106,7 +107,7 @@ def optimize(
     with progress_bar("optimizing", steps) as progress:
         if method in AGENTS:
             agent = train(env, method, steps, seed, settings=problem.settings, progress=progress, **given)
-            spent, score = agent.steps, score_policy(problem, agent.policy)
+            spent, score = agent.steps, score_policy(make_problem(env, **problem.settings), agent.policy)
             if save:
                 agent.save(save)
         else:

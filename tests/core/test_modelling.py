@@ -6,8 +6,9 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
-from admission_envs import registry
+from admission_envs import make_problem, registry
 from admission_envs.modelling import check_model
+from optimizers import minimize
 from tests.cases import each_env
 
 EXAMPLE = (Path(__file__).parents[2] / "examples" / "token_bucket.py").read_text(encoding="utf-8")
@@ -50,3 +51,38 @@ def test_mistakes(tmp_path, monkeypatch, old, new, words):
     finally:
         del sys.modules["mistaken"], gym.registry["TokenBucket-v0"]
     assert "\n" not in str(caught.value)
+
+
+WITH_MEMORY = """
+@dataclass
+class Tally:
+    admitted: int = 0
+
+
+@kernel
+def every_nth(system, theta, observation, action, memory):
+    memory.admitted += 1
+    action[0] = memory.admitted % int(theta[0]) == 0
+
+
+class Counting(TokenBucket):
+    def policy_class(self, name):
+        return PolicyClass(every_nth, ParameterSpace([1], [9], integer=True), [3], memory=Tally())
+
+
+register("Counting-v0", Counting)
+"""
+
+
+def test_a_model_of_ones_own_can_have_a_policy_with_memory(tmp_path, monkeypatch):
+    (tmp_path / "counting.py").write_text(EXAMPLE + WITH_MEMORY, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(registry, "_entries", {})
+    try:
+        check_model("counting:Counting-v0")
+        problem = make_problem("Counting-v0", refill=100, urgent_share=0)
+        path = problem.simulate(0)
+        assert [*path.costs([3], 4), *path.costs([3], 2)] == [1, 1, 0, 1, 1, 0]
+        assert minimize(problem, "discrete-spsa", 40_000, gain=20).theta == [1]  # Its loop is compiled whole.
+    finally:
+        del sys.modules["counting"], gym.registry["TokenBucket-v0"], gym.registry["Counting-v0"]

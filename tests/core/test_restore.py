@@ -80,12 +80,16 @@ def next_costs(running):
     return np.array([running.step(admit)[1] for _ in range(200)]).tolist()
 
 
+def bare(view):
+    return {name: value for name, value in vars(view).items() if name != "memory_row"}
+
+
 def stored_with_its_future(kind, monkeypatch=None):
     """With `monkeypatch`, as bare bytes."""
     running = under_way(kind)
     if monkeypatch:
         for view in (ModelPath, ModelVectorEnv):
-            monkeypatch.setattr(view, "__getstate__", lambda self: vars(self))
+            monkeypatch.setattr(view, "__getstate__", bare)
     return pickle.dumps(running), next_costs(running)
 
 
@@ -114,7 +118,7 @@ def test_bare_bytes_are_migrated_once_the_model_says_what_they_held(edit, kind, 
 def test_bare_bytes_of_the_right_size_with_a_wrong_header_are_refused(edit, monkeypatch):
     path = under_way("path")
     path.row.view(np.int64)[0] = 2**40  # Where the streams begin.
-    monkeypatch.setattr(ModelPath, "__getstate__", lambda self: vars(self))
+    monkeypatch.setattr(ModelPath, "__getstate__", bare)
     with pytest.raises(ValueError, match="no longer fits"):
         pickle.loads(pickle.dumps(path))
 
