@@ -60,6 +60,7 @@ for _name, _model, _solver in [
     ("TunableQueue", "tunable_queue", "tunable:queue_solver"),
     ("FeedbackQueues", "feedback_queues", "tunable:feedback_solver"),
     ("TraceAdmission", "trace", None),
+    ("ServiceAdmission", "service", "service:solver"),
 ]:
     register(
         f"{_name}-v0",

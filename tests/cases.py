@@ -38,6 +38,23 @@ VARIANTS = {
     "FrameAdmission-v0": {"light": {"routes": [[1, 1]], "capacity": 20, "arrival_rates": 0.1, "call_lengths": ERLANG}},
     "EMITAdmission-v0": {"general": {"interarrival_times": LOGNORMAL, "service_times": [1, 2, 6]}},
     "TraceAdmission-v0": {"own": {"trace": [0, 0, 0.1, 0.1, 0.1, 0.4, 0.5, 0.5], "band_edges": [], "capacity": 9}},
+    "ServiceAdmission-v0": {
+        "link": {"workers": 6, "capacity": 6, "mean_durations": [0.02, 0.05, 0.2], "holding_cost": 3, "loads": [1]},
+        "general": {
+            "workers": 3,
+            "capacity": 40,
+            "arrival_rates": 28,
+            "service_times": LOGNORMAL,
+            "interarrival_times": ERLANG,
+        },
+        "replay": {
+            "workers": 2,
+            "capacity": 9,
+            "mean_durations": 0.25,
+            "values": [1, 3],
+            "trace": {"times": [0, 0, 0.1, 0.15, 0.4, 0.5], "classes": [0, 1, 1, 0, 0, 0]},
+        },
+    },
     "TunableQueue-v0": {"general": {"service_times": LOGNORMAL}},
     "FeedbackQueues-v0": {"general": {"service_times": "deterministic"}},
 }

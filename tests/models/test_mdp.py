@@ -8,13 +8,15 @@ from scipy import stats
 from admission_envs import NoExactSolution, make_problem
 from admission_envs.exact import decisions
 
-MMPP = "MMPPAdmission-v0"
+MMPP, SERVICE = "MMPPAdmission-v0", "ServiceAdmission-v0"
 SYSTEMS = [
     (MMPP, {"capacity": 40, "rejection_cost": [20, 800, 60, 300, 10]}),
     (MMPP, {"capacity": 30, "arrival_rates": [0, 40], "generator": [[-5, 5], [5, -5]], "observe_phase": False}),
     ("SMMPPAdmission-v0", {"capacity": 25}),
     ("CircuitAdmission-v0", {"capacity": 3, "weights": [9, 1, 1, 4, 1]}),
     ("ABRFlowControl-v0", {"target": 5}),
+    (SERVICE, {"workers": 3, "capacity": 20, "arrival_rates": [20, 9], "values": [1, 5], "holding_cost": 1}),
+    (SERVICE, {"workers": 4, "capacity": 4, "mean_durations": [0.01, 0.02, 0.1], "deadline": 0.2}),
 ]
 each_system = pytest.mark.parametrize(("env_id", "settings"), SYSTEMS)
 
@@ -39,7 +41,7 @@ def test_relative_value_iteration_gives_the_bound(env_id, settings, most_embedde
     monkeypatch.setattr(decisions, "MAX_EMBEDDED", most_embedded)
     problem = make_problem(env_id, **settings)
     mdp = problem.mdp()
-    assert mdp.uniformized == (most_embedded == 0 and env_id in (MMPP, "CircuitAdmission-v0"))
+    assert mdp.uniformized == (most_embedded == 0 and env_id in (MMPP, SERVICE, "CircuitAdmission-v0"))
     for moves in mdp.transitions:
         assert moves.min() >= 0
         assert moves.sum(axis=1) == pytest.approx(1)

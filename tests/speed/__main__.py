@@ -16,7 +16,7 @@ from admission_envs import make_problem
 from admission_envs.core.streams import bits
 from tests.speed import peers
 
-MMPP = "MMPPAdmission-v0"
+MMPP, SERVICE = "MMPPAdmission-v0", "ServiceAdmission-v0"
 
 
 def race(*contestants, rounds=5):
@@ -61,6 +61,7 @@ def paths():
         ("CircuitAdmission-v0", peers.simpy_circuit),
         ("EMITAdmission-v0", peers.simpy_emit),
         ("ABRFlowControl-v0", peers.simpy_abr),
+        (SERVICE, peers.simpy_service),
     ]:
         problem = make_problem(env_id)
         theta, exact = problem.optimum()
@@ -168,6 +169,9 @@ def scaling():
         generator = switching - np.diag(switching.sum(axis=1))
         return make_problem(MMPP, arrival_rates=rng.uniform(5, 30, count), generator=generator)
 
+    def with_workers(count):
+        return make_problem(SERVICE, workers=count, arrival_rates=np.array([70, 40, 20]) * count / 16)
+
     def running(each, steps):
         return lambda: each.simulate(0).run(each.start, steps)
 
@@ -175,6 +179,7 @@ def scaling():
         "steps": [running(problem, steps) for steps in (10**6, 10**7)],
         "lanes": [stepper(gym.make_vec(MMPP, lanes), 200) for lanes in (1024, 10_240)],
         "phases, for the same steps": [running(with_phases(count), 5 * 10**6) for count in (5, 50)],
+        "workers, twice over: from 10 to 1,000": [running(with_workers(count), 5 * 10**6) for count in (10, 1000)],
         "runs": [
             lambda runs=runs: problem.evaluate_many(problem.start, 10**5, range(runs), threads=1) for runs in (20, 200)
         ],
