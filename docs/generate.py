@@ -27,12 +27,14 @@ def page(env_id: str) -> str:
             default = default.values or default.kind
         text = json.dumps(default).replace(".0,", ",").replace(".0]", "]").removesuffix(".0")
         rows.append(f"| `{name}` | `{text}` | {field.description} |")
+    findings = FOLDER.with_name("findings") / f"{env_id}.md"  # Measured results, which a docstring should not hold.
     return "\n\n".join(
         [
             f"<!-- Generated from the docstring of {type(model).__module__} by `make docs`. -->\n# {env_id}",
             summary,
             f"![A sample path of {env_id}]({env_id}.png)",
             f"## {manual}",
+            *([findings.read_text(encoding="utf-8").strip()] if findings.exists() else []),
             "## Settings",
             "\n".join(["| Setting | Default | Meaning |", "|---|---|---|", *rows]) + "\n",
         ]

@@ -1,6 +1,6 @@
 """Adaptive concurrency limits against static ones. It prints the tables on the page of ServiceAdmission-v0."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,36 +55,40 @@ def comparison(budget: int = 40_000_000) -> list[list[str]]:
     for settings, score in ((STEADY, in_the_long_run), (BURSTS, in_the_long_run), (CALM, after_a_slowdown)):
         column = {name: score(problem, theta) for name, problem, theta in rules(settings, budget)}
         later = make_problem(SERVICE, **settings | (SLOWER if settings is CALM else {}))
+        single = make_problem(SERVICE, policy="single-limit", **later.settings)
+        column["Best single limit, set anew"] = f"{single.optimum().cost:.3f}" if settings is CALM else ""
         columns.append(column | {"Bound over all policies": f"{later.lower_bound():.3f}"})
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
     return [["Rule", "Steady overload", "Bursts", "Slowdown"], *rows]
 
 
-def limits(name: str, seconds: list[int], rate: float, **settings: Any) -> tuple[np.ndarray, float]:
-    """The median limit over 50 paths at each of those times, and the share refused between the last two."""
-    problem, seen, refused = make_problem(SERVICE, policy=name, loads=[1], deadline=None, values=1, **settings), [], []
+def limits(name: str, seconds: Sequence[int], rate: float, **settings: Any) -> tuple[np.ndarray, np.ndarray]:
+    """On each of 50 paths, the limit at each of those times, and the share refused since the one before."""
+    problem, readings = make_problem(SERVICE, policy=name, loads=[1], deadline=None, values=1, **settings), []
     for seed in range(50):
         path = problem.simulate(seed)
         for span in np.diff(seconds, prepend=0):
-            share = path.run(problem.start, int(span * rate))
-            seen.append(path.memory().limit)
-        refused.append(share)
-    return np.median(np.reshape(seen, (-1, len(seconds))), axis=0), float(np.mean(refused))
+            refused = path.run(problem.start, int(span * rate))
+            readings.append((path.memory().limit, refused))
+    found, refused = np.reshape(np.transpose(readings), (2, 50, -1))
+    return found, refused
 
 
 def vegas_under_a_mix() -> list[list[str]]:
     """The pool is half idle, so a limit has nothing to protect."""
-    rows = [["Requests", "Vegas's limit", "Refused"]]
+    rows = [["Requests", "Median limit", "Time with a limit below 20", "Refused"]]
     mixes = {
-        "All take 0.1 s": ([0.1, 0.1], "deterministic"),
-        "Half take 0.08 s, and half 0.12 s": ([0.08, 0.12], "deterministic"),
-        "Half take 0.01 s, and half 0.19 s": ([0.01, 0.19], "deterministic"),
-        "Exponential, with a mean of 0.1 s": ([0.1, 0.1], "exponential"),
+        "All take 0.1 s": (0, "deterministic"),
+        "One in five takes 0.01 s instead": (0.2, "deterministic"),
+        "One in ten does": (0.1, "deterministic"),
+        "One in a hundred does": (0.01, "deterministic"),
+        "Exponential, with a mean of 0.1 s": (0, "exponential"),
     }
-    for label, (means, shape) in mixes.items():
-        service = {"workers": 64, "arrival_rates": [160, 160], "mean_durations": means, "service_times": shape}
-        (_, limit), refused = limits("vegas", [60, 300], 320, **service)
-        rows.append([label, f"{limit:.0f}", f"{refused:.1%}"])
+    for label, (fast, shape) in mixes.items():
+        rates = [320 * fast, 320 * (1 - fast)]
+        service = {"workers": 64, "arrival_rates": rates, "mean_durations": [0.01, 0.1], "service_times": shape}
+        found, refused = limits("vegas", range(1, 601), 320, **service)
+        rows.append([label, f"{np.median(found):.0f}", f"{np.mean(found < 20):.1%}", f"{refused.mean():.1%}"])
     return rows
 
 
@@ -94,7 +98,7 @@ def gradient2_under_overload() -> list[list[str]]:
     rows = [["Gradient2's limit after", *(f"{each} s" for each in seconds)]]
     for shape in ("deterministic", "exponential"):
         found, _ = limits("gradient2", seconds, 240, arrival_rates=240, capacity=400, service_times=shape)
-        rows.append([f"{shape.capitalize()} durations", *(f"{each:.0f}" for each in found)])
+        rows.append([f"{shape.capitalize()} durations", *(f"{each:.0f}" for each in np.median(found, axis=0))])
     return rows
 
 

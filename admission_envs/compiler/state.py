@@ -82,11 +82,20 @@ class Layout:
     def growth(self, before: Array, after: Array) -> Any:
         """The dataclass, with each field's growth from one set of rows to the other, summed over the lanes."""
         first, last = before.view(self.dtype)[:, 0], after.view(self.dtype)[:, 0]
-        return self._class(**{name: (last[name] - first[name]).sum(axis=0) for name in self.names})
+        return self._class(**{name: _growth(first[name], last[name]) for name in self.names})
 
     def by_name(self, rows: Array) -> dict[str, Array]:
         """A copy of each field of every row. Unlike the bytes, it keeps its meaning when the dataclass changes."""
         return {name: self.field(rows, name).copy() for name in self.names}
+
+
+def _growth(first: Array, last: Array) -> Array:
+    if last.dtype.names is None:
+        return (last - first).sum(axis=0)
+    records = np.empty(last.shape[1:], last.dtype)
+    for name in last.dtype.names:
+        records[name] = _growth(first[name], last[name])
+    return records
 
 
 def _values(template: Any) -> dict[str, Array]:

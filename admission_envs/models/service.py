@@ -31,18 +31,8 @@ from admission_envs.models.parts.histogram import BINS, quantiles
 from admission_envs.models.parts.phases import checked_generator, longest_absence, shares
 from admission_envs.models.parts.recording import MAX_CLASSES, Recording
 from admission_envs.models.parts.thresholds import threshold_class
-from admission_envs.models.parts.tournament import NEVER, new_tournament
-from admission_envs.models.parts.workers import (
-    BUSY,
-    IN_TIME,
-    OFFERED,
-    OVERDUE,
-    REFUSED,
-    RESPONSES,
-    SERVED,
-    State,
-    System,
-)
+from admission_envs.models.parts.tournament import new_tournament
+from admission_envs.models.parts.workers import State, System
 
 MAX_WORKERS, MAX_CAPACITY, MAX_CONTROLLED = 10**5, 10**6, 20_000
 PERCENTILES = (50, 90, 95, 99)
@@ -200,14 +190,14 @@ class ServiceAdmission(Model):
         workers, classes = min(self.workers, self.capacity), self.classes
         return State(
             streams=streams(1),
-            waiting=np.zeros((1 << (self.capacity - workers).bit_length(), 4)),
-            doomed=np.zeros((1 << workers.bit_length(), 2)),
-            serving=np.full((workers, 8), NEVER),
+            waiting=np.zeros(1 << (self.capacity - workers).bit_length(), dynamics.REQUEST),
+            doomed=np.zeros(1 << workers.bit_length(), dynamics.REQUEST),
+            jobs=np.zeros(workers, dynamics.JOB),
             ends=new_tournament(workers),
             idle=np.arange(workers),
             present=np.zeros(classes, np.int64),
-            reports=np.zeros((min(self.capacity, MAX_CONTROLLED), dynamics.REPORT_SIZE)),
-            totals=np.zeros((classes, 8)),
+            reports=np.zeros(min(self.capacity, MAX_CONTROLLED), dynamics.REPORT),
+            totals=np.zeros(classes, dynamics.TOTALS),
             response_counts=np.zeros((classes, BINS), np.int64),
             idle_count=workers,
         )
@@ -263,15 +253,18 @@ class ServiceAdmission(Model):
         masks[:, 1] = observations[:, dynamics.IN_SYSTEM] < self.capacity
 
     def metrics(self, gained: State, steps: int) -> dict[str, Any]:
-        # The first row is for all classes together.
-        totals, counts = (np.vstack([each.sum(axis=0), each]) for each in (gained.totals, gained.response_counts))
-        offered, seconds = totals[:, OFFERED].clip(1), gained.clock or math.inf
+        # The first entry of each figure is for all classes together.
+        total = {
+            name: np.append(gained.totals[name].sum(), gained.totals[name]) for name in dynamics.TOTALS.names or ()
+        }
+        counts = np.vstack([gained.response_counts.sum(axis=0), gained.response_counts])
+        offered, served, seconds = total["offered"].clip(1), counts.sum(axis=1), gained.clock or math.inf
         figures = {
-            "refusal_rate": totals[:, REFUSED] / offered,
-            "late_rate": totals[:, OVERDUE] / offered,
-            "goodput": totals[:, IN_TIME] / seconds,
-            "utilization": totals[:, BUSY] / (seconds * self.workers),
-            "mean_response": totals[:, RESPONSES] / totals[:, SERVED].clip(1),
+            "refusal_rate": total["refused"] / offered,
+            "late_rate": total["overdue"] / offered,
+            "goodput": (served - total["served_late"]) / seconds,
+            "utilization": total["busy"] / (seconds * self.workers),
+            "mean_response": total["responses"] / served.clip(1),
         }
         times = quantiles(counts, [percentile / 100 for percentile in PERCENTILES])
         figures |= {f"p{percentile}_response": each for percentile, each in zip(PERCENTILES, times, strict=True)}

@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 
 import gymnasium as gym
 import numba
@@ -219,6 +220,7 @@ print(time.perf_counter() - began, peak() - before)
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", admission_envs.ShortRunWarning)
     sections = {each.__name__: each for each in (paths, envs, methods, training, startup, scaling, reading)}
     for name in sys.argv[1:] or sections:
         sections[name]()

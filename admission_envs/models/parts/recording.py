@@ -48,9 +48,9 @@ class Recording(BaseModel):
         return max(self.classes or [0]) + 1
 
     def rows(self) -> Floats:
-        """For each request: the gap before it, its duration and its class, or −1 for what was not recorded."""
+        """For each request: the gap after it, its duration and its class, or −1 for what was not recorded."""
         gaps, missing = np.diff(self.times), np.full(len(self.times), -1.0)
-        return np.column_stack([np.append(gaps.mean(), gaps), self.durations or missing, self.classes or missing])
+        return np.column_stack([np.append(gaps, gaps.mean()), self.durations or missing, self.classes or missing])
 
 
 def _columns(given: Any) -> dict[str, Any]:

@@ -32,3 +32,9 @@ def set_time(tree: Ints, entry: int, time: float) -> None:
 @kernel
 def earliest(tree: Ints) -> int:
     return tree[1] & ((len(tree) >> 1) - 1)
+
+
+@kernel
+def may_be_due(tree: Ints, now: float) -> bool:
+    """False only if the earliest time is after `now`. It is known sooner than that time could be looked up."""
+    return tree[1] <= (np.float64(now).view(np.int64) | ((len(tree) >> 1) - 1))

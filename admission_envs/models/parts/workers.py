@@ -7,16 +7,27 @@ import numpy as np
 
 from admission_envs.modelling import Array, Floats, Ints, Sampler, Streams, exponential, kernel, pick, sample, uniform
 from admission_envs.models.parts.histogram import bin_of
-from admission_envs.models.parts.tournament import NEVER, earliest, set_time
+from admission_envs.models.parts.tournament import NEVER, earliest, may_be_due, set_time
 
 TRAFFIC = 0
 IN_SYSTEM, CLASS, BY_CLASS = range(3)  # Places in the observation.
-ARRIVAL, WORK, FOUND, KIND, END, RESPONSE, LATE = range(7)  # Of a request. One that waits has only the first four.
-OFFERED, REFUSED, OVERDUE, SERVED, IN_TIME, RESPONSES, BUSY = range(7)  # Totals for each class.
 # A controller also sees the time since the last arrival, the number of requests that ended in it, and a report of each.
 GAP, ENDED, REPORTS = range(3)
 AGO, TOOK, IN_FLIGHT, WAS_LATE, REPORT_SIZE = range(5)
 LONGEST_SEEN = 1e15
+
+
+def _record(floats: str, ints: str = "") -> np.dtype:
+    return np.dtype(
+        [(name, float) for name in floats.split()] + [(name, np.int64) for name in ints.split()], align=True
+    )
+
+
+# `in_flight` is the number in the system once the request was admitted.
+REQUEST = _record("arrival work", "kind in_flight")
+JOB = _record("end duration response", "kind in_flight late")
+REPORT = _record("end response", "in_flight late")
+TOTALS = _record("responses busy", "offered refused overdue served_late")
 
 
 class System(NamedTuple):
@@ -33,7 +44,7 @@ class System(NamedTuple):
     next_class: Ints
     gaps: Sampler
     service: Sampler
-    trace: Floats  # Rows of (gap until it, duration, class). A negative entry is drawn instead.
+    trace: Floats  # Rows of (gap after it, duration, class). A negative entry is drawn instead.
     random_start: bool
 
 
@@ -42,14 +53,14 @@ class State:
     """The two rings have lengths that are powers of two, and their ends count up for ever."""
 
     streams: Streams
-    waiting: Floats  # A ring of requests,
-    doomed: Floats  # and one of the (arrival, class) of those in service whose deadline will pass first.
-    serving: Floats  # A request for each worker.
+    waiting: Array  # A ring of requests,
+    doomed: Array  # and one of those in service whose deadline will pass first.
+    jobs: Array  # By worker.
     ends: Ints  # A tournament of the times at which the workers finish.
     idle: Ints  # A stack of workers.
     present: Ints  # By class.
-    reports: Floats  # Of the requests that ended in the last step.
-    totals: Floats
+    reports: Array  # Of the requests that ended in the last step.
+    totals: Array  # By class.
     response_counts: Ints
     idle_count: int
     first_waiting: int = 0
@@ -60,7 +71,8 @@ class State:
     in_system: int = 0
     ended: int = 0
     kind: int = 0  # The class of the request that is to be decided,
-    work: float = 0  # and its duration over its class's mean.
+    work: float = 0  # its duration over its class's mean,
+    next_gap: float = 0  # and the time until the one after it.
     phase: int = 0
     stay_left: float = 0  # In mean stays.
     position: int = 0
@@ -79,56 +91,66 @@ def reset(system: System, state: State) -> None:
 
 @kernel
 def step(system: System, state: State, action: Array) -> float:
-    kind, work, arrival, cost = np.uint64(state.kind), state.work, state.clock, 0.0
-    # Early, so that the processor is done with the draws before the branches that it mispredicts.
-    state.gap = _through_phases(system, state, _draw_request(system, state))
+    kind, work, arrival, cost = state.kind, state.work, state.clock, 0.0
+    state.gap = state.next_gap
     state.clock += state.gap
+    _draw_request(system, state)  # Early, so that the branches below, which are often mispredicted, never wait for it.
 
-    state.totals[kind, OFFERED] += 1
+    state.totals[np.uint64(kind)]["offered"] += 1
     if action[0] > 0 and state.in_system < system.capacity:
-        request = state.waiting[_slot(state.waiting, state.end_waiting)]
-        request[ARRIVAL], request[WORK], request[FOUND], request[KIND] = arrival, work, state.in_system, kind
-        state.end_waiting += 1
         state.in_system += 1
-        state.present[kind] += 1
+        state.present[np.uint64(kind)] += 1
         if state.idle_count:
             state.idle_count -= 1
-            cost += _begin(system, state, state.idle[np.uint64(state.idle_count)], arrival)
+            worker = state.idle[np.uint64(state.idle_count)]
+            cost += _begin(system, state, worker, arrival, (arrival, work, kind, state.in_system), False)
+        else:
+            last = state.waiting[_slot(state.waiting, state.end_waiting)]
+            last["arrival"], last["work"], last["kind"], last["in_flight"] = arrival, work, kind, state.in_system
+            state.end_waiting += 1
     else:
-        state.totals[kind, REFUSED] += 1
-        cost += system.values[kind]
+        state.totals[np.uint64(kind)]["refused"] += 1
+        cost += system.values[np.uint64(kind)]
 
     held, state.ended = state.in_system * state.gap, 0
-    while True:
+    while may_be_due(state.ends, state.clock):
         worker = earliest(state.ends)
-        end = state.serving[np.uint64(worker), END]
+        end = state.jobs[np.uint64(worker)]["end"]
         if end > state.clock:
             break
         held -= state.clock - end
         _finish(state, worker)
         if state.first_waiting < state.end_waiting:
-            cost += _begin(system, state, worker, end)
+            cost += _begin_next(system, state, worker, end)
         else:
             _rest(state, worker)
     return cost + _pass_deadlines(system, state) + system.holding_cost * max(held, 0.0)
 
 
 @kernel
-def _slot(ring: Floats, count: int) -> np.uint64:
+def _slot(ring: Array, count: int) -> np.uint64:
     return np.uint64(count & (len(ring) - 1))
 
 
 @kernel
-def _draw_request(system: System, state: State) -> float:
-    """The next request's class and work, whatever the action. Returns the gap until it, before the phases act."""
-    gap, work, kind = -1.0, -1.0, -1.0
+def _draw_request(system: System, state: State) -> None:
+    """The next request's class, its work and the gap after it, whatever the action."""
     if len(system.trace):
-        row = system.trace[state.position]
-        gap, work, kind = row[0], row[1], row[2]
-        state.position = state.position + 1 if state.position + 1 < len(system.trace) else 0
+        gap = _replay_request(system, state)
+    else:
+        state.work = sample(system.service, state.streams, TRAFFIC)
+        state.kind = pick(system.next_class, 0, state.streams, TRAFFIC)
+        gap = sample(system.gaps, state.streams, TRAFFIC)
+    state.next_gap = _through_phases(system, state, gap)
+
+
+@kernel
+def _replay_request(system: System, state: State) -> float:
+    gap, work, kind = system.trace[state.position]
+    state.position = state.position + 1 if state.position + 1 < len(system.trace) else 0
     state.work = work if work >= 0 else sample(system.service, state.streams, TRAFFIC)
     state.kind = int(kind) if kind >= 0 else pick(system.next_class, 0, state.streams, TRAFFIC)
-    return gap if gap >= 0 else sample(system.gaps, state.streams, TRAFFIC)
+    return gap
 
 
 @kernel
@@ -148,49 +170,60 @@ def _through_phases(system: System, state: State, need: float) -> float:
 
 
 @kernel
-def _begin(system: System, state: State, worker: int, now: float) -> float:
-    """Give the worker the first waiting request. Returns its value, if its deadline passes in this step."""
-    request, job = state.waiting[_slot(state.waiting, state.first_waiting)], state.serving[np.uint64(worker)]
-    arrival, kind = request[ARRIVAL], np.uint64(np.int64(request[KIND]))
-    duration = request[WORK] * system.mean_durations[kind]
-    response, is_charged = (now - arrival) + duration, state.first_waiting < state.first_in_time
-    job[WORK], job[FOUND], job[KIND], job[END] = duration, request[FOUND], request[KIND], now + duration
-    job[RESPONSE], job[LATE] = response, is_charged | (response > system.deadline)
-    set_time(state.ends, worker, now + duration)
+def _begin_next(system: System, state: State, worker: int, now: float) -> float:
+    first = state.waiting[_slot(state.waiting, state.first_waiting)]
+    request = first["arrival"], first["work"], first["kind"], first["in_flight"]
+    is_charged = state.first_waiting < state.first_in_time
     state.first_waiting += 1
     state.first_in_time = max(state.first_in_time, state.first_waiting)
+    return _begin(system, state, worker, now, request, is_charged)
+
+
+@kernel
+def _begin(
+    system: System, state: State, worker: int, now: float, request: tuple[float, float, int, int], is_charged: bool
+) -> float:
+    """Give the worker a request. Returns its value, if its deadline passes in this step."""
+    arrival, work, kind, in_flight = request
+    duration, job = work * system.mean_durations[np.uint64(kind)], state.jobs[np.uint64(worker)]
+    response = (now - arrival) + duration
+    set_time(state.ends, worker, now + duration)
+    job["end"], job["duration"], job["response"] = now + duration, duration, response
+    job["kind"], job["in_flight"], job["late"] = kind, in_flight, is_charged | (response > system.deadline)
     if response <= system.deadline or is_charged:
         return 0.0
     # The ring can be full only after `change` has put the deadline off.
     if arrival + system.deadline <= state.clock or state.end_doomed - state.first_doomed == len(state.doomed):
-        return _charge(system, state, request[KIND])
-    entry = state.doomed[_slot(state.doomed, state.end_doomed)]
-    entry[0], entry[1] = arrival, request[KIND]
+        return _charge(system, state, kind)
+    last = state.doomed[_slot(state.doomed, state.end_doomed)]
+    last["arrival"], last["kind"] = arrival, kind
     state.end_doomed += 1
     return 0.0
 
 
 @kernel
 def _finish(state: State, worker: int) -> None:
-    job = state.serving[np.uint64(worker)]
-    kind, response = np.uint64(np.int64(job[KIND])), job[RESPONSE]
+    job = state.jobs[np.uint64(worker)]
+    kind, response, late = np.uint64(job["kind"]), job["response"], job["late"]
     state.in_system -= 1
     state.present[kind] -= 1
     totals = state.totals[kind]
-    totals[SERVED] += 1
-    totals[IN_TIME] += 1 - job[LATE]
-    totals[RESPONSES] += response
-    totals[BUSY] += job[WORK]
+    totals["served_late"] += late
+    totals["responses"] += response
+    totals["busy"] += job["duration"]
     state.response_counts[kind, bin_of(response)] += 1
     report = state.reports[np.uint64(min(state.ended, len(state.reports) - 1))]
-    report[AGO], report[TOOK], report[WAS_LATE] = state.clock - job[END], response, job[LATE]
-    report[IN_FLIGHT] = job[FOUND] + 1
+    report["end"], report["response"], report["in_flight"], report["late"] = (
+        job["end"],
+        response,
+        job["in_flight"],
+        late,
+    )
     state.ended += 1
 
 
 @kernel
 def _rest(state: State, worker: int) -> None:
-    state.serving[np.uint64(worker), END] = NEVER
     set_time(state.ends, worker, NEVER)
     state.idle[np.uint64(state.idle_count)] = worker
     state.idle_count += 1
@@ -201,24 +234,24 @@ def _pass_deadlines(system: System, state: State) -> float:
     """The value of the requests whose deadline has passed in this step. Both rings are in order of arrival."""
     cost = 0.0
     while state.first_doomed < state.end_doomed:
-        entry = state.doomed[_slot(state.doomed, state.first_doomed)]
-        if entry[0] + system.deadline > state.clock:
+        request = state.doomed[_slot(state.doomed, state.first_doomed)]
+        if request["arrival"] + system.deadline > state.clock:
             break
-        cost += _charge(system, state, entry[1])
+        cost += _charge(system, state, request["kind"])
         state.first_doomed += 1
     while state.first_in_time < state.end_waiting:
         request = state.waiting[_slot(state.waiting, state.first_in_time)]
-        if request[ARRIVAL] + system.deadline > state.clock:
+        if request["arrival"] + system.deadline > state.clock:
             break
-        cost += _charge(system, state, request[KIND])
+        cost += _charge(system, state, request["kind"])
         state.first_in_time += 1
     return cost
 
 
 @kernel
-def _charge(system: System, state: State, kind: float) -> float:
-    state.totals[int(kind), OVERDUE] += 1
-    return system.values[int(kind)]
+def _charge(system: System, state: State, kind: int) -> float:
+    state.totals[kind]["overdue"] += 1
+    return system.values[kind]
 
 
 @kernel
@@ -233,10 +266,12 @@ def observe_with_reports(system: System, state: State, observation: Array) -> No
     """Only the reports that were there before are cleared, so that a step's time does not grow with the capacity."""
     observe(system, state, observation)
     more = observation[system.own_features :]
-    for report in range(min(max(int(more[ENDED]), state.ended), len(state.reports))):
-        for entry in range(REPORT_SIZE):
-            value = min(state.reports[report, entry], LONGEST_SEEN) if report < state.ended else 0.0
-            more[REPORTS + REPORT_SIZE * report + entry] = value
+    for entry in range(REPORTS, min(REPORTS + REPORT_SIZE * int(more[ENDED]), len(more))):
+        more[entry] = 0
+    for number in range(state.ended):
+        report, shown = state.reports[number], more[REPORTS + REPORT_SIZE * number :]
+        shown[AGO], shown[TOOK] = min(state.clock - report["end"], LONGEST_SEEN), min(report["response"], LONGEST_SEEN)
+        shown[IN_FLIGHT], shown[WAS_LATE] = report["in_flight"], report["late"]
     more[GAP], more[ENDED] = min(state.gap, LONGEST_SEEN), state.ended
 
 
