@@ -254,9 +254,8 @@ class ServiceAdmission(Model):
 
     def metrics(self, gained: State, steps: int) -> dict[str, Any]:
         # The first entry of each figure is for all classes together.
-        total = {
-            name: np.append(gained.totals[name].sum(), gained.totals[name]) for name in dynamics.TOTALS.names or ()
-        }
+        by_class = {name: gained.totals[name] for name in gained.totals.dtype.names or ()}
+        total = {name: np.append(values.sum(), values) for name, values in by_class.items()}
         counts = np.vstack([gained.response_counts.sum(axis=0), gained.response_counts])
         offered, served, seconds = total["offered"].clip(1), counts.sum(axis=1), gained.clock or math.inf
         figures = {

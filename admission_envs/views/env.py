@@ -145,9 +145,14 @@ class PolicyEnv(ModelEnv):
         action = point if self.space.integer else 2 * self.space.to_unit(point) - 1
         return action.astype(self.action_space.dtype)
 
+    def _decoded(self, action: Array) -> Array:
+        theta = self.space.from_unit((action + 1) / 2)
+        # A controller takes the whole part of some constants, and float32 would turn a limit of 20 into 19.99999.
+        return np.array([float(f"{each:.5g}") for each in theta]) if self.engine.has_memory else theta
+
     def step(self, action: Any) -> Step:
         point, path = self._actions.check(action)[0].astype(float), self.path
-        theta = path.space.project(point if self.space.integer else self.space.from_unit((point + 1) / 2))
+        theta = path.space.project(point if self.space.integer else self._decoded(point))
         before = path.row.copy() if self.metrics else None
         cost = path.run(theta, self.policy_steps)
         info = {} if before is None else self._info(before, self.policy_steps)

@@ -18,9 +18,8 @@ LONGEST_SEEN = 1e15
 
 
 def _record(floats: str, ints: str = "") -> np.dtype:
-    return np.dtype(
-        [(name, float) for name in floats.split()] + [(name, np.int64) for name in ints.split()], align=True
-    )
+    fields = [(name, float) for name in floats.split()] + [(name, np.int64) for name in ints.split()]
+    return np.dtype(fields, align=True)
 
 
 # `in_flight` is the number in the system once the request was admitted.
@@ -213,12 +212,8 @@ def _finish(state: State, worker: int) -> None:
     totals["busy"] += job["duration"]
     state.response_counts[kind, bin_of(response)] += 1
     report = state.reports[np.uint64(min(state.ended, len(state.reports) - 1))]
-    report["end"], report["response"], report["in_flight"], report["late"] = (
-        job["end"],
-        response,
-        job["in_flight"],
-        late,
-    )
+    report["end"], report["response"] = job["end"], response
+    report["in_flight"], report["late"] = job["in_flight"], late
     state.ended += 1
 
 
