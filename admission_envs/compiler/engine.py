@@ -60,7 +60,7 @@ class Engine:
         if other._structure() != self._structure():
             raise ValueError(
                 f"cannot change {', '.join(settings)} on a running path, because the system's size or spaces "
-                "would change; rates and costs can"
+                "would change; rates and costs can, in lists of the same lengths"
             )
         return other
 

@@ -129,6 +129,10 @@ class Model(Settings):
         """The mean steps between visits to the rarest phase of the traffic. An estimate waits for many of them."""
         return 0
 
+    def cycle(self) -> int:
+        """The steps after which the traffic repeats, if every path begins at the same place in it."""
+        return 0
+
     def migrate(self, stored: dict[str, Array]) -> dict[str, Array]:
         """A pickled state's fields, each with a row for every lane, as today's state names and shapes them.
 

@@ -73,11 +73,14 @@ class Settings(BaseModel):
 
 
 def plain(value: Any) -> Any:
-    """`value` with numpy arrays and scalars turned into lists and Python numbers."""
+    """`value` with numpy arrays and scalars turned into lists and Python numbers. Times become seconds."""
     if isinstance(value, dict):
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":  # `tolist` would give nanoseconds.
+        since = value - np.datetime64(0, "s") if value.dtype.kind == "M" else value
+        return (since / np.timedelta64(1, "s")).tolist()
     return value.tolist() if hasattr(value, "tolist") else value
 
 

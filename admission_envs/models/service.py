@@ -59,7 +59,7 @@ class ServiceAdmission(Model):
 
     An env that is made with a controller as its `policy` also shows what the controller learns from: the time since
     the last arrival, the number of requests that ended in it, and for each of those how long ago it ended, how long
-    it took, the number in the system once it was admitted, and whether it was late.
+    it took, the number in the system once it was admitted, and whether it was late. That takes 4 × `capacity` entries.
 
     ## Cost
 
@@ -73,24 +73,34 @@ class ServiceAdmission(Model):
     ## Policy classes
 
     `class-limits` admits while fewer than θ[class] requests are in the system, and `single-limit` has one θ. Each is a
-    whole number from 0 to `capacity`, and starts at four times `workers`, or the bound.
+    whole number from 0 to `capacity`, and starts at four times `workers`, if there is room.
 
     `aimd`, `vegas`, `gradient2` and `envoy-gradient` are the adaptive limits of Netflix's concurrency-limits and of
-    Envoy. They have memory, know nothing of classes, and start at their published constants, which are their θ.
+    Envoy. They have memory, and know nothing of classes. Their θ starts as follows, with times in seconds:
+
+    - `aimd`: backoff ratio 0.9, timeout 5, min limit 20, max limit 200.
+    - `vegas`: alpha 3 and beta 6, both times log₁₀ of the limit; probe multiplier 30, smoothing 1, max limit 1,000.
+    - `gradient2`: tolerance 1.5, smoothing 0.2, queue size 4, long window 600, min limit 20, max limit 200.
+    - `envoy-gradient`: buffer 0.25, update interval 0.1, probe interval 60, min concurrency 3, max limit 1,000.
+
+    Those are the published defaults, but for Envoy's two intervals, which have none. A max limit overrides a min limit.
+    Netflix's limits begin at 20. They count a late response as a drop, when it ends. Envoy's median is exact here.
+    The jitter of the probes is the same on every path, so that a policy acts in an Env as it does on a sample path.
 
     ## Metrics
 
     `refusal_rate` and `late_rate`, as shares of the arrivals; `goodput`, the responses in time a second;
     `utilization`; and `mean_response`, `p50_response`, `p90_response`, `p95_response` and `p99_response` of all
-    admitted requests, the percentiles within 1.6%. Each comes by class too, as in `class_goodput`. A request counts
-    in the last three kinds when it ends.
+    admitted requests, the percentiles within 1.6%. Each comes by class too, as in `class_goodput`. Goodput,
+    utilization and response times count a request when it ends.
 
     ## Replay
 
     `trace` is a list of arrival times, or `{"times": ..., "durations": ..., "classes": ...}` with either of the last
     two left out. Requests come in order of time, exactly as given, and what is missing is drawn from the other
     settings. Classes are numbers from 0, or names, which are numbered alphabetically. `loads=[2]` replays it twice as
-    fast. The trace repeats, with one mean gap between its end and its start.
+    fast. The trace repeats, with one mean gap between its end and its start. Every path and episode begins at its
+    start, unless `random_start` or `continuing` is set. `simulate(seed).run(θ, len(times))` is the cost of one pass.
 
     ## Exact solution
 
@@ -109,7 +119,7 @@ class ServiceAdmission(Model):
     mean_durations: Each[Duration] = Field((0.1,), description="The seconds that a request takes a worker, by class.")
     values: Each[NonNegative] = Field(
         default_factory=lambda given: (1, 4, 16) if len(given["arrival_rates"]) == 3 else (1,),
-        description="The cost of losing a request, by class; 1 if there are not three `arrival_rates`.",
+        description="The cost of losing a request, by class. It is 1 with a trace, or other than three `arrival_rates`.",
     )
     loads: Each[NonNegative] = Field(
         default_factory=lambda given: (0.7, 1.6) if given["trace"] is None else (1,),
@@ -125,7 +135,7 @@ class ServiceAdmission(Model):
     holding_cost: NonNegative = Field(0, description="The cost of each second that a request is in the system.")
     capacity: Count = Field(
         default_factory=lambda given: min(max(200, 4 * given["workers"]), MAX_CAPACITY),
-        description="The most requests in the system; four times `workers`, if that is more than 200.",
+        description="The most requests in the system; 200, or four times `workers` if that is more.",
     )
     random_start: bool = Field(False, description="Whether a path starts at a random place in the trace.")
 
@@ -203,7 +213,11 @@ class ServiceAdmission(Model):
         )
 
     def structure(self) -> object:
-        return self.workers, len(self.loads), len(self.trace.times) if self.trace else 0
+        if self.trace is None:
+            return self.workers, len(self.loads), 0
+        # Beside recorded durations, another mean would be accepted and do nothing.
+        unused = self.mean_durations if self.trace.durations else None
+        return self.workers, len(self.loads), len(self.trace.times), unused
 
     def events_a_step(self) -> float:
         return 4 - self.switching().diagonal().min() / (self._base_rate() * self._mean_load())
@@ -213,6 +227,9 @@ class ServiceAdmission(Model):
 
     def rarest_visit(self) -> float:
         return longest_absence(self.switching()) * self._base_rate() * self._mean_load()
+
+    def cycle(self) -> int:
+        return len(self.trace.times) if self.trace and not self.random_start else 0
 
     def features(self) -> list[Feature]:
         unit = max(self.workers / 2, 2)

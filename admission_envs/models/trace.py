@@ -234,6 +234,9 @@ class TraceAdmission(Model):
     def dearest_event(self) -> float:
         return self.rejection_cost
 
+    def cycle(self) -> int:
+        return 0 if self.random_start else len(self._gaps)
+
     def features(self) -> list[Feature]:
         return [
             Feature("queue", self.capacity, unit=10),

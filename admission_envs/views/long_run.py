@@ -51,16 +51,19 @@ class Length(NamedTuple):
 
 
 class Hidden(NamedTuple):
-    """What a path may not show, and its model knows: the cost of one rare event, and the steps between rare phases."""
+    """What a path may not show: a model's `dearest_event`, `rarest_visit` and `cycle`."""
 
     cost: float = 0
     steps: float = 0
+    cycle: int = 0
 
     def allowance(self, steps: int) -> float:
         """With 95% confidence, an event that was never seen has a mean count below three."""
         return 3 * self.cost / steps
 
-    def flaw(self, steps: int) -> str:
+    def flaw(self, steps: int, lanes: int) -> str:
+        if steps < lanes * self.cycle:
+            return "a path has not been through the whole trace"
         return "the traffic has a phase that is seldom entered" if steps < _LEAST_VISITS * self.steps else ""
 
 
@@ -79,7 +82,7 @@ def for_steps(lanes: Lanes, steps: int, length: Length, hidden: Hidden) -> Estim
     by_path = np.average(table, axis=1, weights=sizes)
     batches = in_batches(table[0] * sizes) / in_batches(np.array(sizes)) if lanes.count == 1 else in_batches(by_path)
     mean, width, steps = float(by_path.mean()), half_width(batches), each * lanes.count
-    reason = hidden.flaw(steps) or flaw(table, width) or _imprecision(mean, width, length.precision)
+    reason = hidden.flaw(steps, lanes.count) or flaw(table, width) or _imprecision(mean, width, length.precision)
     if not reason and hidden.allowance(steps) > max(width, abs(mean) / 10):
         reason = "a few rare events that were not seen would change the mean"
     doubt = reason and f"{steps:,} steps are too few: {reason}; leave out steps to run for as long as it takes"
@@ -99,6 +102,8 @@ def until_precise(lanes: Lanes, length: Length, hidden: Hidden, first: int, most
     precision, most = length.precision or PRECISION, length.max_steps or most
     block = 8 if lanes.count > 1 else 128  # Slices. Three blocks must make a table that can be checked.
     size = max(min(first, most) // (4 * block * lanes.count), 1)
+    if 0 < 4 * block * lanes.count * hidden.cycle <= most / 4:  # Whole passes are alike, and so soon agree.
+        size = hidden.cycle * max(size // hidden.cycle, 1)
     if length.warmup:
         lanes.run(length.warmup)
     table = np.empty((lanes.count, 0))
@@ -113,7 +118,7 @@ def until_precise(lanes: Lanes, length: Length, hidden: Hidden, first: int, most
         kept, spent = table[:, block:], table.size * size
         mean, noise = float(kept.mean()), _width(kept)
         width = noise + hidden.allowance(kept.size * size)
-        reason = hidden.flaw(kept.size * size) or flaw(kept, width) or _imprecision(mean, width, precision)
+        reason = hidden.flaw(kept.size * size, lanes.count) or flaw(kept, width) or _imprecision(mean, width, precision)
         out_of_steps = spent + block * size * lanes.count > most or lanes.exhausted
         # Once the noise shows that the precision is out of reach, the rest of the allowance would be wasted.
         out_of_reach = spent > most / 16 and (not kept.any() or spent * noise**2 > 16 * most * (precision * mean) ** 2)

@@ -32,10 +32,10 @@ class ModelProblem(Problem):
     def __init__(
         self, env_id: str, engine: Engine, solver: str | None, prelude: tuple[Engine, int] | None = None
     ) -> None:
-        policy_class = engine.policy_class
+        model, policy_class = engine.model, engine.policy_class
         super().__init__(policy_class.space, policy_class.start)
         self.env_id, self.engine, self._solver_name, self._prelude = env_id, engine, solver, prelude
-        self.rare_events = Hidden(float(engine.model.dearest_event()), float(engine.model.rarest_visit()))
+        self.rare_events = Hidden(float(model.dearest_event()), float(model.rarest_visit()), model.cycle())
         self.has_sensitivity = policy_class.probe is not None
         self.has_cycles = policy_class.probe is not None and policy_class.probe.regenerates
 

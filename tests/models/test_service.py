@@ -259,3 +259,22 @@ def test_waiting_behind_unequal_durations_has_no_exact_cost():
     assert_agrees(problem.evaluate([2, 3, 4]), problem.exact_cost([2, 3, 4]))
     with pytest.raises(NoExactSolution, match="must remember their order"):
         problem.exact_cost([2, 3, 5])
+
+
+def test_a_surge_at_the_end_of_a_long_trace_is_not_missed():
+    rng = np.random.default_rng(0)
+    times = np.append(rng.exponential(1 / 100, 60_000), rng.exponential(1 / 400, 5000)).cumsum()
+    problem = make_problem(SERVICE, trace=times)
+    estimate = problem.evaluate([40], precision=0.2)
+    assert_agrees(estimate, problem.simulate(0).run([40], 20 * len(times)))
+    assert "whole trace" in problem.evaluate([40], steps=50_000).doubt
+
+
+def test_numpy_times_are_seconds_and_odd_classes_are_refused():
+    trace = {"times": np.array([0, 2 * 10**9], "datetime64[ns]"), "durations": np.array([1, 2], "timedelta64[ms]")}
+    problem = make_problem(SERVICE, trace=trace)
+    assert problem.settings["trace"] == {"times": [0, 2], "durations": [0.001, 0.002], "classes": None}
+    with pytest.raises(ValueError, match="cannot change mean_durations"):
+        problem.simulate(0).change(mean_durations=4)
+    with pytest.raises(ValueError, match="classes must be"):
+        make_problem(SERVICE, trace={"times": [0, 1], "classes": ["a", math.nan]})

@@ -76,7 +76,7 @@ def _numbers(name: str, given: Any) -> Floats:
 def _numbered(given: Any) -> Any:
     """Numbers stay as they are. Names are numbered in alphabetical order."""
     labels = _flat("classes", given)
-    if labels.dtype.kind == "U":
+    if all(isinstance(label, str) for label in given):
         labels = np.unique(labels, return_inverse=True)[1]
     if labels.dtype.kind not in "biuf" or not np.isin(labels, np.arange(MAX_CLASSES)).all():
         raise ValueError(f"classes must be whole numbers from 0 to {MAX_CLASSES - 1}, or up to {MAX_CLASSES} names")

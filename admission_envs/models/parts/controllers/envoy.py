@@ -31,7 +31,7 @@ class Memory:
     count: int = 0
     min_rtt: float = 0
     is_probing: int = 1
-    saved_limit: float = 3
+    saved_limit: float = 0  # The floor, whatever that is.
     probe_began: float = -math.inf
     next_update: float = 0
     next_probe: float = 0
