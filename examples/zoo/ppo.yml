@@ -1,13 +1,12 @@
 # PPO for the RL Baselines3 Zoo. docs/rl-libraries.md has the commands.
 #
-# Episodes carry on from each other, and are long, since the zoo picks its best model by five of them.
+# The wrapper preprocesses, and makes episodes long and continuing, since the zoo picks its best model by five of them.
 
 default: &default
   policy: MlpPolicy
   n_timesteps: !!float 8e5
   n_envs: 32
-  env_kwargs: { continuing: true, max_episode_steps: 4000 }
-  env_wrapper: admission_envs.preprocess
+  env_wrapper: baselines.zoo_wrapper
   learning_rate: lin_3e-3
   gamma: 0.998
   gae_lambda: 0.8

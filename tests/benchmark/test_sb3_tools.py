@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from stable_baselines3 import PPO
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import baselines
@@ -98,8 +99,11 @@ def test_the_zoos_hyperparameters_make_an_env_and_a_model_for_every_id():
     assert set(tables) == {"default", *env_ids()}
     for env_id in env_ids():
         table = dict(tables[env_id])
-        assert table.pop("env_wrapper") == "admission_envs.preprocess"
-        env = preprocess(gym.spec(env_id).make(**table.pop("env_kwargs")))
+        assert table.pop("env_wrapper") == "baselines.zoo_wrapper"
+        env = baselines.zoo_wrapper(Monitor(gym.spec(env_id).make()), episode_steps=2)
+        env.reset(seed=0)
+        assert [env.step(env.action_space.sample())[3] for _ in range(2)] == [False, True]
+        assert env.unwrapped.continuing
         for own in ("n_envs", "n_timesteps", "learning_rate", "policy_kwargs"):
             del table[own]
         assert PPO(env=env, **table | {"batch_size": 64}).predict(env.reset()[0])[0] in env.action_space
