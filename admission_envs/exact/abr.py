@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.special import gammaln, pdtrc, xlogy
 
-from admission_envs.compiler.jit import compiled
 from admission_envs.core.arrays import Array, Floats
 from admission_envs.core.errors import NoExactSolution
 from admission_envs.core.mdp import MDP
 from admission_envs.core.solver import Solver
-from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, stationary
+from admission_envs.exact.birth_death import laws_after, values_before
+from admission_envs.exact.chains import UNSETTLED, average_cost, check_size, cost_bias_and_law, stationary
 from admission_envs.exact.decisions import Process, solved
 from admission_envs.exact.search import polish
 from admission_envs.models.abr import ABRFlowControl
 
 NEGLIGIBLE = 1e-14
 MAX_LENGTH = 2**13
+_NUDGE = 1e-5
 GRID = 59  # Rates.
 
 
@@ -30,23 +31,6 @@ def solver(model: ABRFlowControl, policy: str) -> Solver:
     if not model.service_times.memoryless:
         return Solver("service_times are not exponential; use evaluate")
     return ABRSolver(model, policy)
-
-
-def _one_period(laws: Floats, first: int, top: int, up: Floats, down: float, weights: Floats, work: Floats) -> None:
-    """Carry each row of `laws`, on the lengths from `first`, through a birth-death process, by uniformization."""
-    width = laws.shape[1]
-    for row in range(len(laws)):
-        now, then = work[0], work[1]
-        for at in range(width):
-            now[at + 1], laws[row, at] = laws[row, at], 0.0
-        for weight in weights:
-            now[0], now[width + 1] = 0.0, 0.0
-            for at in range(width):
-                laws[row, at] += weight * now[at + 1]
-                then[at + 1] = up[row] * now[at] + (1 - up[row] - down) * now[at + 1] + down * now[at + 2]
-            then[1] += down * now[1] * (first == 0)
-            then[width] += up[row] * now[width] * (first + width - 1 == top)
-            now, then = then, now
 
 
 def _tail_length(mean: float) -> int:
@@ -61,7 +45,7 @@ class ABRSolver(Solver):
         super().__init__()
         self.model, self.space, self.switching = model, model.policy_class(policy).space, model.switching()
         self.background = np.array(model.background_rates)
-        self.phases = len(self.background)
+        self.phases, self.periods = len(self.background), model.periods_a_step
         self.spare_rate = model.service_rate - stationary(self.switching) @ self.background
         self.reach_down = _tail_length(model.service_rate * model.feedback_period)
         self.reach_up = _tail_length((model.max_rate + self.background.max()) * model.feedback_period)
@@ -71,6 +55,8 @@ class ABRSolver(Solver):
         work = self.first_top * (self.reach_up + self.reach_down) ** 2 * self.phases**2
         check_size("queue lengths × (phases × events in a step)²", work, 4e9)
         check_size("the number of periods in a feedback_period", model.periods_a_step, 200)
+        self._reach = lru_cache(maxsize=2**12)(self._reach)  # type: ignore[method-assign]
+        self._ticking = lru_cache(maxsize=2**12)(self._ticking)  # type: ignore[method-assign]
         self._step = lru_cache(maxsize=2**14)(self._step)  # type: ignore[method-assign]
 
     def cost(self, theta: Floats) -> float:
@@ -89,11 +75,20 @@ class ABRSolver(Solver):
         top = self.first_top
         for _ in range(3):  # Search on a queue cut short, which unstable trials cannot lengthen, and then check.
             levels = self._levels(np.arange(top + 1), size)
-            starts = [polish(lambda theta, at=levels: self._evaluate(theta[at])[0], self.space, starts)]  # type: ignore[misc]
+            cost_and_slopes = partial(self._cost_and_slopes, levels)
+            starts = [polish(cost_and_slopes, self.space, starts)]
             if math.isclose(self._evaluate(starts[0][levels])[0], self.cost(starts[0]), rel_tol=1e-7):
                 break
             top = min(4 * top, self.model.capacity)
         return starts[0]
+
+    def _cost_and_slopes(self, levels: Array, theta: Floats) -> tuple[float, Floats]:
+        """By the policy-gradient theorem: each state's share of time, times the slope of its lookahead."""
+        moves, costs = self._chain(np.tile(theta[levels, None], self.phases))
+        cost, bias, law = cost_bias_and_law(moves, costs)
+        above, below = np.split(self._lookahead(np.append(theta + _NUDGE, theta - _NUDGE), bias), 2)
+        own = levels.repeat(self.phases) == np.arange(len(theta))[:, None]
+        return cost, (own * (above - below) / (2 * _NUDGE)) @ law
 
     def lower_bound(self) -> float:
         best = self._best_rates()
@@ -113,7 +108,6 @@ class ABRSolver(Solver):
         """Policy iteration, with each state's best rate read off a spline through a grid of rates."""
         model, top = self.model, min(self.first_top + self.reach_up, self.model.capacity)
         grid, fine = (np.linspace(model.min_rate, model.max_rate, count) for count in (GRID, 2901))
-        choices = [self._chain(np.full((top + 1, self.phases), rate)) for rate in grid]
         rates, previous = np.full((top + 1, self.phases), model.min_rate), math.inf
         for _ in range(50):
             cost, bias = self._evaluate(rates)
@@ -121,7 +115,7 @@ class ABRSolver(Solver):
                 if (rates[top - self.reach_up :] > model.min_rate).any() and top < model.capacity:
                     raise NoExactSolution(UNSETTLED)
                 return rates
-            values = CubicSpline(grid, [costs + moves @ bias for moves, costs in choices])(fine)
+            values = CubicSpline(grid, self._lookahead(grid, bias))(fine)
             rates, previous = fine[values.argmin(axis=0)].reshape(rates.shape), cost
         raise NoExactSolution(UNSETTLED)
 
@@ -154,9 +148,9 @@ class ABRSolver(Solver):
         far = int(self.model.target) + 1 + self.reach_down
         for queue, by_phase in enumerate(rates.tolist()):
             # Far from the target and from both ends, a step is the same wherever it starts.
-            near_top = queue + self.reach_up >= top
             shift = 0 if queue < far else queue - far
             for phase, rate in enumerate(by_phase):
+                near_top = queue + self._reach(rate) >= top
                 first, laws, cost = self._step(queue - shift, rate, top - shift if near_top else -1)
                 rows.append(laws[phase])
                 columns.append((first + shift) * self.phases)
@@ -172,22 +166,36 @@ class ABRSolver(Solver):
     def _step(self, queue: int, rate: float, top: int) -> tuple[int, Floats, Floats]:
         """By last phase: the law of (length, phase) after a step, on the lengths from the first result; its cost."""
         model, phases = self.model, self.phases
-        reach = min(_tail_length((rate + self.background.max()) * model.feedback_period), self.reach_up)
+        reach = self._reach(rate)
         first, last = max(queue - self.reach_down, 0), queue + reach if top < 0 else min(queue + reach, top)
         laws, costs = np.zeros((phases, phases, last - first + 1)), np.zeros(phases)
         laws[:, :, queue - first] = np.eye(phases)
-        total = rate + self.background.max() + model.service_rate
-        events = np.arange(_tail_length(total * model.period))
-        weights = np.exp(xlogy(events, total * model.period) - total * model.period - gammaln(events + 1))
-        up, work = np.tile(rate + self.background, phases) / total, np.zeros((2, laws.shape[2] + 2))
-        for _ in range(model.periods_a_step):
-            laws = np.ascontiguousarray(self.switching.T @ laws)
-            _period()(laws.reshape(phases**2, -1), first, top, up, model.service_rate / total, weights, work)
-            costs += laws.sum(axis=1) @ abs(np.arange(first, last + 1) - model.target) / model.periods_a_step
+        prices = abs(np.arange(first, last + 1) - model.target) / self.periods
+        ends, work = (first == 0, last == top), np.zeros((3, max(laws.shape) + 2))
+        laws_after()(laws, costs, self.periods, ends, prices, self.switching.T.copy(), *self._ticking(rate), work)
         return first, laws.transpose(0, 2, 1).reshape(phases, -1), costs
 
+    def _reach(self, rate: float) -> int:
+        """How far the queue can rise in a step."""
+        return min(_tail_length((rate + self.background.max()) * self.model.feedback_period), self.reach_up)
 
-@lru_cache
-def _period() -> Callable[..., None]:
-    table, row = np.zeros((1, 1)), np.zeros(1)
-    return compiled(_one_period, table, 0, 0, row, 0.0, row, table)
+    def _ticking(self, rate: float) -> tuple[Floats, float, Floats]:
+        """The chance of a rise at a tick by phase, that of a fall, and the law of the number of ticks in a period."""
+        total = rate + self.background.max() + self.model.service_rate
+        mean = total * self.model.period
+        counts = np.arange(_tail_length(mean))
+        ticks = np.exp(xlogy(counts, mean) - mean - gammaln(counts + 1))
+        return (rate + self.background) / total, self.model.service_rate / total, ticks
+
+    def _lookahead(self, rates: Floats, bias: Floats) -> Floats:
+        """For each rate and state, a step's cost plus the bias that follows. Going backward serves all at once."""
+        ups, downs, laws = zip(*map(self._ticking, rates.tolist()), strict=True)
+        longest = max(map(len, laws))
+        ticks = np.array([np.pad(law, (0, longest - len(law))) for law in laws]).repeat(self.phases, axis=0)
+        values = np.tile(bias.reshape(-1, self.phases).T, (len(rates), 1, 1))
+        prices = abs(np.arange(values.shape[2]) - self.model.target) / self.periods
+        for _ in range(self.periods):
+            rows = np.ascontiguousarray((values + prices).reshape(len(ticks), -1))
+            values_before()(rows, np.ravel(ups), np.repeat(downs, self.phases), ticks, np.zeros((2, len(prices) + 2)))
+            values = self.switching @ rows.reshape(values.shape)
+        return values.transpose(0, 2, 1).reshape(len(rates), -1)

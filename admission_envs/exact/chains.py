@@ -26,10 +26,7 @@ def average_cost(moves: Any, costs: Floats) -> tuple[float, Floats]:
     """
     # Poisson's equation, with the unknown mean in the place of the last state's bias, which is set to zero.
     if sparse.issparse(moves):
-        moves = moves - sparse.diags_array(moves.diagonal())
-        leaving = sparse.csc_array(sparse.diags_array(moves.sum(axis=1)) - moves)
-        system = sparse.hstack([leaving[:, :-1], np.ones((len(costs), 1))], format="csc")
-        solution = splu(system, permc_spec="NATURAL").solve(np.asarray(costs, float))
+        solution = _factors(moves).solve(np.asarray(costs, float))
     else:
         system = -moves
         np.fill_diagonal(system, 0)
@@ -37,6 +34,20 @@ def average_cost(moves: Any, costs: Floats) -> tuple[float, Floats]:
         system[:, -1] = 1
         solution = np.linalg.solve(system, costs)
     return float(solution[-1]), np.append(solution[:-1], 0)
+
+
+def cost_bias_and_law(moves: sparse.csr_array, costs: Floats) -> tuple[float, Floats, Floats]:
+    """`average_cost`, and the stationary law from the same factors."""
+    factors = _factors(moves)
+    solution, law = factors.solve(costs), factors.solve(np.append(np.zeros(len(costs) - 1), 1), "T")
+    return float(solution[-1]), np.append(solution[:-1], 0), law
+
+
+def _factors(moves: Any) -> Any:
+    moves = moves - sparse.diags_array(moves.diagonal())
+    leaving = sparse.csc_array(sparse.diags_array(moves.sum(axis=1)) - moves)
+    system = sparse.hstack([leaving[:, :-1], sparse.csc_array(np.ones((moves.shape[0], 1)))], format="csc")
+    return splu(system, permc_spec="NATURAL")
 
 
 def stationary(moves: Floats) -> Floats:
