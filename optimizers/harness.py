@@ -34,7 +34,8 @@ class Result:
     """The last recommendation, and the steps spent in all.
 
     `history` runs from the start to `theta`. It keeps the recommendation in force at each of 24 marks a decade,
-    counted down from the budget. `seconds` gives the wall time at which each was made.
+    counted down from the budget. `seconds` gives the wall time at which each was made. `paid` is the mean cost of all
+    the steps that the method ran.
     """
 
     method: str
@@ -42,6 +43,7 @@ class Result:
     steps: int
     history: list[Checkpoint]
     seconds: list[float]
+    paid: float = math.nan
 
     def __repr__(self) -> str:
         return f"Result(method={self.method!r}, theta={self.theta.tolist()}, steps={self.steps})"
@@ -85,7 +87,7 @@ def minimize(
         cause = str(error) if isinstance(error, OptimizerError) else f"{type(error).__name__}: {error}{_place(error)}"
         raise OptimizerError(f"method {name!r} failed after {meter.spent:,} steps: {cause}") from error
     history.keep_latest()
-    return Result(name, history.kept[-1].theta.copy(), meter.spent, history.kept, history.seconds)
+    return Result(name, history.kept[-1].theta.copy(), meter.spent, history.kept, history.seconds, meter.paid)
 
 
 def _place(error: BaseException) -> str:

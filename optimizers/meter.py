@@ -1,6 +1,7 @@
 """What an optimizer sees of a problem: its space, its start, and paths whose every step is counted."""
 
 import copy
+import math
 import os
 import threading
 import uuid
@@ -29,7 +30,7 @@ class Meter:
     _by_token: ClassVar["WeakValueDictionary[str, Meter]"] = WeakValueDictionary()
 
     def __init__(self, budget: int) -> None:
-        self.budget, self.spent = budget, 0
+        self.budget, self.spent, self.cost = budget, 0, 0.0
         self._token, self._process, self._lock = uuid.uuid4().hex, os.getpid(), threading.Lock()
         self._by_token[self._token] = self
 
@@ -56,6 +57,16 @@ class Meter:
             self.spent += steps
         return steps
 
+    def pay(self, cost: float) -> None:
+        """Note the total cost of steps that have been run."""
+        with self._lock:
+            self.cost += cost
+
+    @property
+    def paid(self) -> float:
+        """The mean cost of all the steps so far."""
+        return self.cost / self.spent if self.spent else math.nan
+
     def refund(self, steps: int) -> None:
         """For steps that were charged and not run."""
         with self._lock:
@@ -70,19 +81,24 @@ class MeteredPath:
 
     def run(self, theta: ArrayLike, steps: int) -> float:
         """The mean cost of the next `steps` steps under θ."""
-        return self._paid(self._path.run, theta, steps)
+        mean = self._charged(self._path.run, theta, steps)
+        self._meter.pay(mean * steps)
+        return mean
 
     def costs(self, theta: ArrayLike, steps: int) -> Floats:
         """The cost of each of the next `steps` steps under θ."""
-        return self._paid(self._path.costs, theta, steps)
+        costs = self._charged(self._path.costs, theta, steps)
+        self._meter.pay(float(costs.sum()))
+        return costs
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
         """As `SamplePath.sensitivity`. Only the steps that are run count."""
-        result = self._paid(partial(self._path.sensitivity, cycle=cycle), theta, steps)
+        result = self._charged(partial(self._path.sensitivity, cycle=cycle), theta, steps)
         self._meter.refund(int(steps) - result.steps)
+        self._meter.pay(result.cost * result.steps)
         return result
 
-    def _paid(self, run: Callable[[ArrayLike, int], T], theta: ArrayLike, steps: int) -> T:
+    def _charged(self, run: Callable[[ArrayLike, int], T], theta: ArrayLike, steps: int) -> T:
         steps = self._meter.charge(steps)
         try:
             return run(theta, steps)
@@ -106,7 +122,7 @@ def iterate(
 
     bare, meter = _opened(paths)
     meter.charge(len(paths) * block * iterations)
-    recursion.iterate(bare, update, memory, points, block, iterations)
+    meter.pay(recursion.iterate(bare, update, memory, points, block, iterations))
 
 
 def _opened(paths: Sequence[MeteredPath]) -> tuple[list[SamplePath], Meter]:

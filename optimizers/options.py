@@ -27,6 +27,11 @@ def checked_options(name: str, optimizer: Optimizer, options: dict[str, Any]) ->
     function = getattr(optimizer, "func", optimizer)
     if not getattr(function, "__module__", "").startswith(f"{__package__}."):
         return options
+    return validated(name, function, options)
+
+
+def validated(name: str, function: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """By the annotations of the function's parameters."""
     hints = get_type_hints(function, include_extras=True)
     fields: dict[str, Any] = {option: (hints[option], ...) for option in options}
     try:

@@ -46,7 +46,7 @@ class Engine:
         self.actions = Actions(model.action_space())
         self.pace = Pace()
         self._kind = self.layout.numba_type
-        self._iterators: dict[Kernel, Kernel] = {}
+        self._iterators: dict[object, Kernel] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, (self.model, self.policy_name)
@@ -147,6 +147,13 @@ class Engine:
             roll = kernel(loops.rolling(*self._policy_kernels()))
             self._iterators[update] = compiled(loops.iterating(roll, update), self.system, *arguments)
         return self._iterators[update]
+
+    def gatherer(self, choose: Kernel, learn: Kernel, *arguments: Any) -> Kernel:
+        """The loop in which an agent's kernels act and learn, for arguments like these."""
+        if (choose, learn) not in self._iterators:
+            loop = loops.experiencing(self._kind, self.model.step, self._observe, choose, learn)
+            self._iterators[choose, learn] = compiled(loop, self.system, *arguments)
+        return self._iterators[choose, learn]
 
     @cached_property
     def _act(self) -> Kernel:

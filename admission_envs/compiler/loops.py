@@ -143,9 +143,9 @@ def iterating(roll: Kernel, update: Kernel) -> Kernel:
         memory: Any,
         first: int,
         last: int,
-    ) -> None:
+    ) -> float:
         """Run a block on each path, let `update` choose the next points, and repeat."""
-        low, high, integer = box
+        (low, high, integer), total = box, 0.0
         for iteration in range(first, last):
             for lane in range(len(rows)):
                 theta = points[lane]
@@ -153,10 +153,29 @@ def iterating(roll: Kernel, update: Kernel) -> Kernel:
                     value = np.rint(theta[at]) if integer else theta[at]
                     theta[at] = min(value, high[at]) if value > low[at] else low[at]
                 seen, block = observations[lane], costs[lane]
-                roll(system, rows[lane], memory_rows[lane], seen, action, theta, len(block), block, 0.0)
+                total = roll(system, rows[lane], memory_rows[lane], seen, action, theta, len(block), block, total)
             update(memory, iteration, costs, points)
+        return total
 
     return iterate
+
+
+def experiencing(kind: Any, step: Kernel, observe: Kernel, choose: Kernel, learn: Kernel) -> Kernel:
+    def gather(
+        system: Any, row: Array, action: Array, mind: Any, most: int, observations: Array, choices: Ints, costs: Floats
+    ) -> None:
+        """Let an agent's kernels choose among the actions 0 to `most`, and note all that happens."""
+        state = load(kind, row)
+        observe(system, state, observations[0])
+        for index in range(len(costs)):
+            choices[index] = choice = min(max(choose(mind, observations[index]), 0), most)
+            action[0] = choice
+            costs[index] = step(system, state, action)
+            observe(system, state, observations[index + 1])
+            learn(mind, choice, costs[index], observations[index + 1])
+        store(state, row)
+
+    return gather
 
 
 def recalling(kind: Any, step: Kernel, observe: Kernel) -> Kernel:

@@ -117,6 +117,10 @@ class Model(Settings):
         """What a state depends on, beyond its own shape and the spaces. It cannot change on a running path."""
         return None
 
+    def least_restraint(self) -> tuple[str, ArrayLike]:
+        """The policy class and the θ that admit everything, or come nearest to it."""
+        return self.policy_names[0], self.policy_class(self.policy_names[0]).space.high
+
     def events_a_step(self) -> float:
         """Roughly how many arrivals, services and the like a step simulates. It limits how long an estimate may run."""
         return 1

@@ -79,7 +79,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":  # `tolist` would give nanoseconds.
-        since = value - np.datetime64(0, "s") if value.dtype.kind == "M" else value
+        times: Any = value
+        since = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
         return (since / np.timedelta64(1, "s")).tolist()
     return value.tolist() if hasattr(value, "tolist") else value
 

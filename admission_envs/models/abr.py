@@ -267,6 +267,9 @@ class ABRFlowControl(RateControl):
     def structure(self) -> object:
         return len(self.background_rates), self.periods_a_step
 
+    def least_restraint(self) -> tuple[str, list[float]]:
+        return "open-loop", [self.max_rate]
+
     def events_a_step(self) -> float:
         return self.feedback_period * (self._peak_rate + self.service_rate) + self.periods_a_step * len(self.delays())
 

@@ -214,6 +214,9 @@ class CircuitAdmission(Model):
     def structure(self) -> object:
         return self.routes, self.capacities().tolist()
 
+    def least_restraint(self) -> tuple[str, list[float]]:
+        return "uncontrolled", []
+
     def events_a_step(self) -> float:
         return 2 + self.matrix().shape[1] / 2
 

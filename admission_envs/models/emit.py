@@ -178,6 +178,9 @@ class EMITAdmission(Model):
     def state(self) -> State:
         return State(streams(3))
 
+    def least_restraint(self) -> tuple[str, list[float]]:
+        return "fixed-gap", [0]
+
     def events_a_step(self) -> float:
         return 2
 

@@ -119,7 +119,7 @@ class ServiceAdmission(Model):
     mean_durations: Each[Duration] = Field((0.1,), description="The seconds that a request takes a worker, by class.")
     values: Each[NonNegative] = Field(
         default_factory=lambda given: (1, 4, 16) if len(given["arrival_rates"]) == 3 else (1,),
-        description="The cost of losing a request, by class. It is 1 with a trace, or other than three `arrival_rates`.",
+        description="The cost of losing a request, by class. It is 1 with a trace, or without three `arrival_rates`.",
     )
     loads: Each[NonNegative] = Field(
         default_factory=lambda given: (0.7, 1.6) if given["trace"] is None else (1,),

@@ -1,15 +1,17 @@
 """A model's sample paths, run by its compiled loops."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from admission_envs.compiler.engine import NO_COSTS, Engine
 from admission_envs.compiler.restore import restore_memory
-from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.arrays import Array, Floats, Ints
 from admission_envs.core.errors import whole
+from admission_envs.core.kernels import Kernel
 from admission_envs.core.path import SamplePath, Sensitivity
 
 
@@ -19,6 +21,28 @@ def _apart(vector: Array) -> Array:
     copy = np.empty(len(vector) + 2 * margin, vector.dtype)[margin:-margin]
     copy[:] = vector
     return copy
+
+
+class Actor(NamedTuple):
+    """The kernels `choose(mind, observation)`, which returns an action, and `learn(mind, action, cost, next)`."""
+
+    choose: Kernel
+    learn: Kernel
+    mind: Any  # A NamedTuple of numbers and arrays, of the same types at every call.
+
+
+class Experience(NamedTuple):
+    observations: Array  # One more than there are steps.
+    actions: Ints
+    costs: Floats
+
+    @classmethod
+    def joined(cls, parts: list["Experience"]) -> "Experience":
+        if len(parts) == 1:
+            return parts[0]
+        observations, actions, costs = zip(*parts, strict=True)
+        seen = [*(each[:-1] for each in observations), observations[-1][-1:]]
+        return cls(np.concatenate(seen), np.concatenate(actions), np.concatenate(costs))
 
 
 class ModelPath(SamplePath):
@@ -94,6 +118,29 @@ class ModelPath(SamplePath):
                 break
         self.steps += done
         return Sensitivity(total / done, *probe.slopes(memory, done), done)
+
+    def take(self, action: Any) -> float:
+        """The cost of one step under an action of the Env."""
+        engine, (states, observations), reward = self.engine, self.as_lane, np.zeros(1)
+        row = engine.actions.convert(action)
+        if not engine.advance(engine.system, states, row, engine.actions.bounds, observations, reward):
+            raise engine.actions.refusal(action)
+        self.steps += 1
+        return -reward.item()
+
+    def experience(self, actor: Actor, steps: int) -> Experience:
+        """The next steps, under an agent that acts in compiled code. The actions must be `Discrete`."""
+        engine = self.engine
+        if not isinstance(engine.actions.space, spaces.Discrete):
+            raise ValueError("an agent's kernels can choose only among Discrete actions")
+        seen, choices, costs = engine.observations(steps + 1), np.empty(steps, np.int64), np.empty(steps)
+        fixed, done = (self.row, np.zeros(1, np.float32), actor.mind, int(engine.actions.space.n) - 1), 0
+        gather = engine.gatherer(actor.choose, actor.learn, *fixed, seen, choices, costs)
+        for piece in engine.pace.pieces(steps):
+            gather(engine.system, *fixed, seen[done:], choices[done:], costs[done : done + piece])
+            done += piece
+        self.observation[:], self.steps = seen[-1], self.steps + steps
+        return Experience(seen, choices, costs)
 
     def change(self, **settings: Any) -> None:
         self.engine = self.engine.changed(settings)

@@ -3,11 +3,12 @@
 import copy
 import itertools
 import os
+import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn, cast
 
 import gymnasium as gym
 import numpy as np
@@ -22,9 +23,11 @@ from admission_envs.core.solver import Solver
 from admission_envs.core.space import ParameterSpace
 from admission_envs.views.env_path import EnvPath, ParametricPolicy
 from admission_envs.views.estimate import BATCHES, Estimate, with_warning
+from admission_envs.views.live_path import Change, LivePath
 from admission_envs.views.long_run import Hidden, Length, for_steps, until_precise
 
 Policy = Callable[[Any], Any]
+_BEGINNING = threading.Lock()  # Two threads must not each begin a live path.
 
 
 class Optimum(NamedTuple):
@@ -87,6 +90,14 @@ class Problem(ABC):
     @abstractmethod
     def simulate(self, seed: int | None = None) -> SamplePath:
         """A new path. Paths with one seed meet the same outside randomness."""
+
+    def live(self, seed: int | None = None, changes: Sequence[Change] = ()) -> "LiveProblem":
+        """The problem as an operator has it: one running system, with no reset and no common random numbers.
+
+        Every path that is asked for is that same one. It begins at the first request, with `seed`, or else with that
+        request's. `changes` are pairs of a number of steps and the settings that hold from then on.
+        """
+        return LiveProblem(self, checked_seed(seed), changes)
 
     def evaluate(
         self,
@@ -169,6 +180,48 @@ class Problem(ABC):
     def exact_solver(self) -> Solver:
         """What answers the five methods above. A problem that has exact answers overrides this."""
         return Solver("the problem is known only through its sample paths")
+
+
+class LiveProblem(Problem):
+    """What `Problem.live` makes. Its estimates and exact answers are those of the problem as it began."""
+
+    def __init__(self, source: Problem, seed: int | None, changes: Sequence[Change], period: int | None = None) -> None:
+        super().__init__(source.space, source.start)
+        self.has_sensitivity, self.has_cycles = source.has_sensitivity, source.has_cycles
+        self._source, self._seed, self._period, self._path = source, seed, period, cast(LivePath | None, None)
+        self._changes = [(whole("a change's step", after), dict(settings)) for after, settings in changes]
+        if self._changes:  # A mistake should not wait for its step.
+            trial = source.simulate(0)
+            for _, settings in sorted(self._changes, key=lambda change: change[0]):
+                trial.change(**settings)
+
+    def __deepcopy__(self, memo: object) -> "LiveProblem":
+        return self
+
+    def __copy__(self) -> "LiveProblem":
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a live problem cannot be pickled, since that would fork the one running system")
+
+    def simulate(self, seed: int | None = None) -> LivePath:
+        with _BEGINNING:
+            if self._path is None:
+                inner = self._source.simulate(seed if self._seed is None else self._seed)
+                self._path = LivePath(inner, self._changes, self._period)
+        return self._path
+
+    def policy(self, theta: ArrayLike) -> Policy:
+        return self._source.policy(theta)
+
+    def quiet_estimate(self, theta: Floats, seed: int | None, length: Length) -> Estimate:
+        return self._source.quiet_estimate(theta, seed, length)
+
+    def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
+        return self._source.exact_policy_cost(policy, batched=batched)
+
+    def exact_solver(self) -> Solver:
+        return self._source.exact_solver()
 
 
 class EnvProblem(Problem):
