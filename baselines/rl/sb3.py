@@ -58,6 +58,9 @@ def learn(training: Training, agent: str, options: dict[str, Any]) -> BaseAlgori
     for_env = {name: options.pop(name) for name in _ENV_OPTIONS if name in options}
     from_start = options.pop("from_start")
     between_updates = "n_steps" if agent in ("ppo", "a2c") else "train_freq"
+    if training.is_live:  # One lane does the work of all.
+        options[between_updates] *= for_env["lanes"]
+        for_env["lanes"] = 1
     rollout = whole("lanes", for_env["lanes"]) * whole(between_updates, options[between_updates])
     if training.budget < rollout + options.get("learning_starts", 0):
         raise ValueError(f"a budget of {training.budget:,} steps is too small for one iteration of {agent!r}")

@@ -1,14 +1,20 @@
 """What an agent sees of a task: environments whose every step counts against one budget."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 
 from admission_envs import make_problem, preprocess
 from admission_envs.core.arrays import Array
+from admission_envs.registry import EPISODE_STEPS
+from admission_envs.views.live_path import LivePath
+from admission_envs.views.model_path import Actor, Experience
 from admission_envs.views.preprocess import REWARD_SCALE
-from optimizers.errors import BudgetSpent, OptimizerError
+from admission_envs.views.scalers import FeatureScaler
+from baselines.rl.live_env import LiveEnv
+from optimizers.errors import BudgetSpent, NotApplicable, OptimizerError
 from optimizers.meter import IN_ONE_PROCESS, Meter
 
 BatchPolicy = Callable[[Array], Array]
@@ -28,15 +34,33 @@ class Training:
         seed: int,
         marks: Sequence[int] = (),
         at_mark: Callable[["Training", int], object] = lambda training, last: None,
+        live: LivePath | None = None,
     ) -> None:
         self.env_id, self.settings, self.budget, self.seed = env_id, settings, budget, seed
         self._meter = _MarkedMeter(budget, marks, lambda last: at_mark(self, last))
         self._followed: BatchPolicy | None = None
-        example = preprocess(gym.make(env_id, **settings))
-        self.action_space, self._scale_features = example.action_space, example.scale_features
         problem = make_problem(env_id, **settings)
+        self.features, self.action_space = problem.engine.features, problem.engine.model.action_space()
+        self._scale_features = FeatureScaler(self.features)
         # What the optimizers' starting policy does first, so that an agent can begin where they do.
         self.start_action = problem.policy(problem.start)(problem.simulate(0).observation)
+        self.is_live, self._live, self._problem = live is not None, live, problem
+
+    @cached_property
+    def _path(self) -> LivePath:
+        return self._live or LivePath(self._problem.simulate(self.seed))
+
+    @property
+    def choices(self) -> int:
+        """The number of actions, for an agent that needs them to be `Discrete`."""
+        if not isinstance(self.action_space, gym.spaces.Discrete):
+            raise NotApplicable(f"it needs Discrete actions, not {type(self.action_space).__name__}")
+        return int(self.action_space.n)
+
+    @property
+    def paid(self) -> float:
+        """The mean cost of the steps taken so far."""
+        return self._meter.paid
 
     @property
     def steps(self) -> int:
@@ -47,7 +71,10 @@ class Training:
         self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None, *, continuing: bool = False
     ) -> gym.Env[Any, Any]:
         """One env, wrapped by `admission_envs.preprocess`."""
-        env = gym.make(self.env_id, max_episode_steps=episode_steps, **{"continuing": continuing} | self.settings)
+        if self.is_live:
+            env = self._live_env(episode_steps or EPISODE_STEPS)
+        else:
+            env = gym.make(self.env_id, max_episode_steps=episode_steps, **{"continuing": continuing} | self.settings)
         return preprocess(_Metered(env, self._meter), reward_scale)
 
     def make_vector_env(
@@ -62,18 +89,45 @@ class Training:
         """A native vector env, wrapped likewise. It resets in the same step, so no step is idle."""
         arguments: dict[str, Any] = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP, "continuing": continuing}
         arguments |= {"max_episode_steps": episode_steps, "metrics": metrics}
-        envs = gym.make_vec(self.env_id, lanes, **arguments | self.settings)
+        if not self.is_live:
+            envs = gym.make_vec(self.env_id, lanes, **arguments | self.settings)
+        elif lanes == 1:
+            one = [lambda: self._live_env(episode_steps)]
+            envs = gym.vector.SyncVectorEnv(one, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
+        else:
+            raise NotApplicable(f"a live system is one lane, and the agent asks for {lanes}")
         return preprocess(_MeteredVector(envs, self._meter), reward_scale)
 
-    def follow(self, policy: BatchPolicy) -> None:
-        """Name the deterministic function, from rows of observations to actions, that is scored as it learns."""
-        self._followed = policy
+    def _live_env(self, episode_steps: int) -> gym.Env[Any, Any]:
+        env = LiveEnv(self._path)
+        return gym.wrappers.TimeLimit(env, episode_steps) if episode_steps > 0 else env
+
+    def experience(self, actor: Actor, steps: int) -> Experience:
+        """Up to `steps` more steps of one path, under kernels that see raw observations. It stops short at a mark."""
+        inner: Any = self._path.inner
+        steps, parts = self._meter.charge(self._meter.room(steps)), []
+        for size in self._path.stretches(steps):
+            parts.append(inner.experience(actor, size))
+            self._path.book(cost := float(parts[-1].costs.sum()))
+            self._meter.pay(cost)
+        return Experience.joined(parts)
+
+    def masks(self, observations: Array) -> Array:
+        """For rows of raw observations, what the env's `action_masks` would give."""
+        return self._problem.engine.masks(observations)
+
+    def follow(self, policy: BatchPolicy, *, raw: bool = False) -> None:
+        """Name the deterministic function, from rows of observations to actions, that is scored as it learns.
+
+        It gets them preprocessed, as the envs give them, unless `raw`.
+        """
+        self._followed = policy if raw else lambda observations: policy(self._scale_features(observations))
 
     def policy(self, observations: Array) -> Array:
         """The followed policy, on raw observations."""
         if self._followed is None:
             raise ValueError("the agent must call training.follow(policy) before it steps an env")
-        return self._followed(self._scale_features(observations))
+        return self._followed(observations)
 
     def run(self, agent: Callable[..., object], options: dict[str, Any]) -> None:
         try:
@@ -95,6 +149,11 @@ class _MarkedMeter(Meter):
         super().__init__(budget)
         self._marks, self._at_mark = sorted(marks, reverse=True), at_mark
 
+    def room(self, steps: int) -> int:
+        """As many of `steps` as come before the next mark and the end of the budget, and at least one."""
+        end = min((mark for mark in self._marks if mark > self.spent), default=self.budget)
+        return max(min(steps, end - self.spent), 1)
+
     def charge(self, steps: int) -> int:
         after = self.spent + steps
         if self._marks and self._marks[-1] < after <= self.budget:
@@ -110,7 +169,9 @@ class _Metered(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> Any:
         self._meter.charge(1)
-        return self.env.step(action)
+        outcome = self.env.step(action)
+        self._meter.pay(-float(outcome[1]))
+        return outcome
 
 
 class _MeteredVector(gym.vector.VectorWrapper):
@@ -120,4 +181,6 @@ class _MeteredVector(gym.vector.VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         self._meter.charge(self.num_envs)
-        return self.env.step(actions)
+        outcome = self.env.step(actions)
+        self._meter.pay(-float(outcome[1].sum()))
+        return outcome
