@@ -5,7 +5,7 @@ import pytest
 from admission_envs import env_ids, make_problem
 from baselines import Training, load_agent, train
 from baselines.benchmark.scoring import score_policy, score_theta
-from baselines.rl.catalog import ACTION_SPACES, AGENTS
+from baselines.rl.catalog import ACTION_SPACES
 from optimizers import NotApplicable
 from tests.cases import assert_agrees, each_env
 
@@ -13,7 +13,7 @@ MMPP = "MMPPAdmission-v0"
 
 
 @each_env
-@pytest.mark.parametrize("method", AGENTS)
+@pytest.mark.parametrize("method", ACTION_SPACES)
 def test_every_agent_trains_within_its_budget_or_declines(env_id, method):
     space = gym.make(env_id).action_space
     options = {"lanes": 4} | (
