@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from baselines.benchmark.families import instances
     from baselines.benchmark.results import load_results
     from baselines.benchmark.runner import run_benchmark
     from baselines.report import write_report
@@ -11,18 +12,21 @@ if TYPE_CHECKING:
     from baselines.rl.callback import GapCallback
     from baselines.rl.training import Training
     from baselines.rl.vec_env import SB3VecEnv, make_vec_env
+    from baselines.rl.zoo import zoo_wrapper
 
 __all__ = [
     "Agent",
     "GapCallback",
     "SB3VecEnv",
     "Training",
+    "instances",
     "load_agent",
     "load_results",
     "make_vec_env",
     "run_benchmark",
     "train",
     "write_report",
+    "zoo_wrapper",
 ]
 
 # Imported on first use, so that `admission --help` answers at once.
@@ -32,11 +36,13 @@ _HOMES = {
     "SB3VecEnv": "rl.vec_env",
     "make_vec_env": "rl.vec_env",
     "Training": "rl.training",
+    "instances": "benchmark.families",
     "load_agent": "rl.agent",
     "load_results": "benchmark.results",
     "run_benchmark": "benchmark.runner",
     "train": "rl.agent",
     "write_report": "report",
+    "zoo_wrapper": "rl.zoo",
 }
 
 

@@ -20,8 +20,8 @@ PUBLIC = {
     "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result minimize names",
     "optimizers.adapters": "Searcher ask_and_tell",
     "optimizers.testing": "check_optimizer",
-    "baselines": "Agent GapCallback SB3VecEnv Training load_agent load_results make_vec_env "
-    "run_benchmark train write_report",
+    "baselines": "Agent GapCallback SB3VecEnv Training instances load_agent load_results make_vec_env "
+    "run_benchmark train write_report zoo_wrapper",
 }
 ENVIRONMENTS = """MMPPAdmission SMMPPAdmission ABRFlowControl ABRNetwork CircuitAdmission FrameAdmission
 EMITAdmission TunableQueue FeedbackQueues TraceAdmission ServiceAdmission"""
