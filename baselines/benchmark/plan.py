@@ -7,32 +7,36 @@ import json
 import os
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 from admission_envs import make_problem
 from admission_envs.core.errors import unknown
-from admission_envs.core.settings import at_most
+from admission_envs.core.settings import at_most, plain
 from admission_envs.registry import model_class, modules_of
-from baselines.benchmark import sources
+from baselines.benchmark import expansion, sources
+from baselines.benchmark.expansion import Entry
 from baselines.benchmark.plug_ins import inspect_plug_in
 from baselines.benchmark.records import REFERENCES, Kind, Spec
-from baselines.benchmark.suite import Method, Suite, Task
-from baselines.rl.catalog import AGENTS, require_rl, tuned
+from baselines.benchmark.suite import Method, Suite
+from baselines.benchmark.trivial import RULES
+from baselines.rl import catalog
+from baselines.rl.catalog import AGENTS, require_rl
 from optimizers import registry
 from optimizers.options import checked_options
 
 FIXED = "fixed"  # Not a learner: scores the policy class's start, or the option `theta`.
+UNTRAINED = (FIXED, *RULES)
 MAX_RUNS = 100_000
 _LEAST_IMPORT_SECONDS = 60
 
 
 def plan(suite: Suite) -> list[Spec]:
-    at_most("tasks × methods × seeds", len(suite.tasks) * len(suite.methods) * suite.seeds, MAX_RUNS)
+    count = sum(task.count if task.family else 1 for task in suite.tasks) * len(suite.budgets or [0])
+    at_most("tasks × methods × seeds", count * len(suite.methods) * suite.seeds, MAX_RUNS)
     importlib.invalidate_caches()
-    digest = cache(sources.digest)
-    bases = {task.name: _base(suite, task, f"tasks[{index}]") for index, task in enumerate(suite.tasks)}
-    keys = {task.name: _task_sources(bases[task.name]) for task in suite.tasks}
-    offered = sorted({name for task in suite.tasks for name in model_class(task.env).policy_names})
+    digest, entries = cache(sources.digest), expansion.entries(suite)
+    bases = {entry.name: _base(suite, entry) for entry in entries}
+    keys = {name: _task_sources(base) for name, base in bases.items()}
+    offered = sorted({name for entry in entries for name in model_class(entry.task.env).policy_names})
 
     def with_code(spec: Spec, more: dict[str, str]) -> Spec:
         return spec.model_copy(update={"code": {key: digest(key) for key in sorted(keys[spec.task])} | more})
@@ -41,20 +45,27 @@ def plan(suite: Suite) -> list[Spec]:
         name: [with_code(base.model_copy(update={"name": kind, "kind": kind}), {}) for kind in REFERENCES]
         for name, base in bases.items()
     }
-    for number, method in enumerate(suite.methods):
+    for number, method in enumerate([*suite.methods, *_trivial_rules(suite)]):
         key = f"methods[{number}]"
         if method.policy is not None and method.policy not in offered:
             raise ValueError(f"{key}.policy: {unknown('policy class', method.policy, offered)}")
-        tasks = [task for task in suite.tasks if method.tasks is None or task.name in method.tasks]
-        firsts = [_first_run(suite, task, method, bases[task.name], key) for task in tasks]
+        firsts = [_first_run(entry, method, bases[entry.name], key) for entry in entries if entry.is_for(method)]
         more = _method_sources(method, firsts, key, max(suite.timeout, _LEAST_IMPORT_SECONDS)) if firsts else {}
         for first in firsts:
             by_task[first.task] += _replicates(with_code(first, more), suite.seeds)
     return [spec for specs in by_task.values() for spec in specs]
 
 
-def _base(suite: Suite, task: Task, key: str) -> Spec:
+def _trivial_rules(suite: Suite) -> list[Method]:
+    """They join every family and every live task, unless the suite names them itself."""
+    tasks = [task.name for task in suite.tasks if task.family or suite.track == "live"]
+    taken = {name for method in suite.methods for name in (method.name, method.method)}
+    return [Method(method=rule, tasks=tuple(tasks)) for rule in RULES if rule not in taken]
+
+
+def _base(suite: Suite, entry: Entry) -> Spec:
     """What all of a task's runs share."""
+    task, key, is_live = entry.task, entry.key, suite.track == "live"
     with _naming(f"{key}.env"):
         make_problem(task.env)
         if "__main__" in modules_of(task.env):
@@ -66,63 +77,69 @@ def _base(suite: Suite, task: Task, key: str) -> Spec:
         make_problem(task.env, policy=task.policy)
     with _naming(f"{key}.settings"):
         problem = make_problem(task.env, policy=task.policy, **task.settings)
+    with _naming(f"{key}.changes"):
+        if task.changes and not is_live:
+            raise ValueError('a task that changes needs track = "live"')
+        in_order = sorted(task.changes, key=lambda change: change.at)
+        changes = [(max(int(change.at * entry.budget), 1), plain(change.settings)) for change in in_order]
+        problem.live(changes=changes)
     return Spec(
-        task=task.name,
+        task=entry.name,
+        family=task.family or (task.name if is_live or suite.budgets else ""),
         env=task.env,
         policy=problem.engine.policy_name,
         settings=problem.settings,
         scoring_steps=suite.scoring_steps or 0,
         scoring_precision=suite.scoring_precision,
+        checkpoints=1 if changes else suite.checkpoints,
         name="",
         kind="start",
+        budget=entry.budget if is_live else 0,
+        traffic_seed=0 if is_live else None,
+        changes=changes,
     )
 
 
 def _task_sources(base: Spec) -> set[str]:
-    files = {f"file {value}" for value in base.settings.values() if isinstance(value, str) and os.path.isfile(value)}
+    values = [value for settings in base.stretches for value in settings.values()]
+    files = {f"file {value}" for value in values if isinstance(value, str) and os.path.isfile(value)}
     return {*sources.ALWAYS, *files, *sources.imported_by(modules_of(base.env))}
 
 
-def _first_run(suite: Suite, task: Task, method: Method, base: Spec, key: str) -> Spec:
+def _first_run(entry: Entry, method: Method, base: Spec, key: str) -> Spec:
     target = method.method or method.agent or ""
-    kind: Kind = "agent" if method.agent or target in AGENTS else "fixed" if target == FIXED else "optimizer"
-    options, policy = method.options | method.task_options.get(task.name, {}), method.policy or base.policy
+    kind: Kind = "agent" if method.agent or target in AGENTS else "fixed" if target in UNTRAINED else "optimizer"
+    options, policy = entry.options(method), method.policy or base.policy
     with _naming(f"{key}.{'agent' if method.agent else 'method'}"):
         if target in AGENTS:
             require_rl(target)
         elif kind == "agent" and ":" not in target:
             raise ValueError(f"write it as 'package.module:function', not {target!r}")
         elif kind == "optimizer" and ":" not in target and target not in registry.names():
-            raise ValueError(unknown("method", target, [*registry.names(), *AGENTS, FIXED]))
+            raise ValueError(unknown("method", target, [*registry.names(), *AGENTS, *UNTRAINED]))
     with _naming(f"{key}.options"):
         json.dumps(options, allow_nan=False)
         if target in AGENTS:
-            options = _agent_options(target, task.env, options)
+            options = catalog.checked_options(target, base.env, options)
         elif target in registry.BUILT_IN:
             checked_options(target, registry.load(target), options)
+        elif target in RULES and options:
+            raise ValueError(f"{target!r} takes no options")
         elif kind == "fixed" and options:
             if strangers := set(options) - {"theta"}:
                 raise ValueError(unknown("option", min(strangers), ["theta"]))
-            make_problem(task.env, policy=policy, **base.settings).space.check(options["theta"])
+            make_problem(base.env, policy=policy, **base.settings).space.check(options["theta"])
     own = {"name": method.name, "kind": kind, "method": target, "options": options, "policy": policy}
-    return base.model_copy(update=own | {"budget": task.budget or suite.budget})
-
-
-def _agent_options(agent: str, env: str, options: dict[str, Any]) -> dict[str, Any]:
-    if options:
-        from baselines.rl.sb3 import check_options
-
-        check_options(agent, options)
-    return tuned(agent, env) | options
+    return base.model_copy(update=own | {"budget": entry.budget})
 
 
 def _method_sources(method: Method, runs: list[Spec], key: str, timeout: float) -> dict[str, str]:
     target = runs[0].method
-    if target in AGENTS:
+    if target in catalog.ACTION_SPACES:
         return {each: sources.digest(each) for each in ("library stable_baselines3", "library torch")}
     if target in registry.LIBRARIES:
         return {f"library {target}": sources.digest(f"library {target}")}
-    if target == FIXED or target in registry.BUILT_IN:
+    if target in (*UNTRAINED, *AGENTS, *registry.BUILT_IN):
         return {}
     with _naming(f"{key}.{'agent' if method.agent else 'method'}"):
         plug_in = inspect_plug_in(target, [] if method.agent else [run.options for run in runs], timeout)
@@ -132,10 +149,14 @@ def _method_sources(method: Method, runs: list[Spec], key: str, timeout: float) 
 
 
 def _replicates(first: Spec, seeds: int) -> Iterator[Spec]:
-    for replicate in range(1 if first.kind == "fixed" else seeds):
-        names = json.dumps([first.task, first.name, replicate]).encode()
-        seed = int.from_bytes(hashlib.sha256(names).digest()[:4])
-        yield first.model_copy(update={"replicate": replicate, "seed": seed})
+    for replicate in range(1 if first.kind == "fixed" and not first.is_live else seeds):
+        traffic = {"traffic_seed": _seed(first.task, replicate)} if first.is_live else {}
+        own = {"replicate": replicate, "seed": _seed(first.task, first.name, replicate)}
+        yield first.model_copy(update=own | traffic)
+
+
+def _seed(*names: str | int) -> int:
+    return int.from_bytes(hashlib.sha256(json.dumps(names).encode()).digest()[:4])
 
 
 @contextlib.contextmanager

@@ -13,12 +13,14 @@ from typing import Any
 import gymnasium as gym
 
 from admission_envs import NoExactSolution, make_problem
+from admission_envs.core.arrays import Array
 from admission_envs.registry import model_class
 from admission_envs.views.model_problem import ModelProblem
-from baselines.benchmark import sources
+from baselines.benchmark import live, sources
 from baselines.benchmark.records import Record, Score, Spec
 from baselines.benchmark.scoring import portrait, score_policy, score_theta
-from baselines.rl.catalog import AGENTS
+from baselines.benchmark.trivial import RULES, Rule
+from baselines.rl.catalog import ACTION_SPACES, TORCH_FREE
 from baselines.rl.training import Training
 from optimizers import NotApplicable, OptimizerError, minimize, registry
 
@@ -26,9 +28,9 @@ _LIBRARIES = "admission-envs numpy numba scipy gymnasium torch stable-baselines3
 _digests: dict[str, str] = {}  # What this process found first is what it has imported.
 
 
-def checkpoints(budget: int) -> list[int]:
+def checkpoints(budget: int, count: int = 7) -> list[int]:
     """Three a decade, over the last two decades of the budget. They are among the marks of an optimizer's history."""
-    return sorted({round(budget * 10 ** (-third / 3)) for third in range(7)} - {0})
+    return sorted({round(budget * 10 ** (-third / 3)) for third in range(count)} - {0})
 
 
 def answer(request: str) -> str:
@@ -75,7 +77,11 @@ def _problem(spec: Spec) -> ModelProblem:
     return _made(spec.env, spec.policy, json.dumps(spec.settings))
 
 
-@lru_cache(maxsize=4)
+def _at_the_end(spec: Spec, policy: str | None) -> ModelProblem:
+    return _made(spec.env, policy, json.dumps(spec.stretches[-1]))
+
+
+@lru_cache(maxsize=16)
 def _made(env: str, policy: str | None, settings: str) -> ModelProblem:
     return make_problem(env, policy=policy, **json.loads(settings))
 
@@ -89,34 +95,40 @@ def _optimizer(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
     if spec.method in registry.BUILT_IN:
         with contextlib.suppress(ValueError, OptimizerError):  # The real run reports these.
             minimize(problem, spec.method, budget=400)
+    system = live.begin(spec, problem) if spec.is_live else None
     began = time.perf_counter()
-    result = minimize(problem, spec.method, spec.budget, spec.seed, **spec.options)
+    result = minimize(system or problem, spec.method, spec.budget, spec.seed, **spec.options)
     seconds, spent = time.perf_counter() - began, [steps for steps, _ in result.history]
+    account = live.finish_at(spec, system.simulate(), result.theta) if system else {}
 
-    scores: list[Score] = []
-    for mark in checkpoints(spec.budget):
+    problem, scores = _at_the_end(spec, spec.policy), list[Score]()
+    for mark in checkpoints(spec.budget, spec.checkpoints):
         latest = bisect.bisect_right(spent, mark) - 1
         theta = result.history[latest].theta
         unchanged = scores and scores[-1].theta == theta.tolist()
         score = scores[-1] if unchanged else score_theta(problem, theta, spec.scoring_steps, spec.scoring_precision)
         scores.append(score.model_copy(update={"steps": mark, "seconds": result.seconds[latest]}))
     picture = portrait(problem, problem.policy(result.theta))
-    return {"steps": result.steps, "seconds": seconds, "scores": scores, "portrait": picture}
+    return {"steps": result.steps, "seconds": seconds, "scores": scores, "portrait": picture} | account
 
 
 def _agent(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
     """An agent sees the env as `gym.make` gives it, whatever the task's policy class would see."""
-    if spec.method in AGENTS:
+    if spec.method in ACTION_SPACES:
         from baselines.rl import sb3
 
         sb3.warm_up()
         agent: Any = lambda training, **options: sb3.learn(training, spec.method, options)  # noqa: E731
+    elif spec.method in TORCH_FREE:
+        agent = registry.load(TORCH_FREE[spec.method])
+        Training(spec.env, spec.settings, 400, 0).run(agent, {})
     else:
         agent = registry.load(spec.method)
     env, problem = gym.make(spec.env, **spec.settings), _made(spec.env, None, json.dumps(spec.settings))
     env.reset(seed=0)
     env.step(env.action_space.sample())
-    marks, scores = checkpoints(spec.budget), list[Score]()
+    path = live.begin(spec, problem).simulate() if spec.is_live else None
+    problem, marks, scores = _at_the_end(spec, None), checkpoints(spec.budget, spec.checkpoints), list[Score]()
     began = time.perf_counter()
 
     def score_up_to(training: Training, last: int) -> None:
@@ -127,18 +139,42 @@ def _agent(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
         scores.extend(score.model_copy(update={"steps": mark, "seconds": seconds}) for mark in due)
         began = time.perf_counter() - seconds  # Nor is scoring.
 
-    training = Training(spec.env, spec.settings, spec.budget, spec.seed, marks, score_up_to)
+    training = Training(spec.env, spec.settings, spec.budget, spec.seed, marks, score_up_to, path)
     training.run(agent, spec.options)
     score_up_to(training, spec.budget)
     picture = portrait(problem, training.policy)
-    return {"steps": training.steps, "seconds": scores[-1].seconds, "scores": scores, "portrait": picture}
+    account = live.finish_with(spec, path, training.policy) if path else {}
+    return {"steps": training.steps, "seconds": scores[-1].seconds, "scores": scores, "portrait": picture} | account
 
 
 def _fixed(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
-    if spec.kind == "optimum":
-        theta = problem.optimum().theta
+    """A rule is set for the system as it begins, and stays so."""
+    if spec.method in RULES:
+        problem, theta = _rule(spec.method, problem)
     else:
         theta = problem.space.project(problem.space.check(spec.options.get("theta", problem.start)))
+    account = live.finish_at(spec, live.begin(spec, problem).simulate(), theta) if spec.is_live else {}
+    return _scored(spec, _at_the_end(spec, problem.engine.policy_name), theta) | account
+
+
+@lru_cache(maxsize=4)
+def _rule(name: str, problem: ModelProblem) -> Rule:
+    return RULES[name](problem)
+
+
+def _start(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    return _scored(spec, _at_the_end(spec, spec.policy), problem.start)
+
+
+def _optimum(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
+    def least(settings: dict[str, Any]) -> float:
+        return _made(spec.env, spec.policy, json.dumps(settings)).optimum().cost
+
+    last = _at_the_end(spec, spec.policy)
+    return _scored(spec, last, last.optimum().theta) | (live.stretch_by_stretch(spec, least) if spec.is_live else {})
+
+
+def _scored(spec: Spec, problem: ModelProblem, theta: Array) -> dict[str, Any]:
     return {
         "scores": [score_theta(problem, theta, spec.scoring_steps, spec.scoring_precision)],
         "portrait": portrait(problem, problem.policy(theta)),
@@ -146,12 +182,17 @@ def _fixed(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
 
 
 def _bound(spec: Spec, problem: ModelProblem) -> dict[str, Any]:
-    return {"scores": [Score(cost=problem.lower_bound())]}
+    return {"scores": [Score(cost=_at_the_end(spec, spec.policy).lower_bound())]}
 
 
-_RUNNERS = {"optimizer": _optimizer, "agent": _agent, "bound": _bound} | dict.fromkeys(
-    ("fixed", "start", "optimum"), _fixed
-)
+_RUNNERS = {
+    "optimizer": _optimizer,
+    "agent": _agent,
+    "fixed": _fixed,
+    "start": _start,
+    "optimum": _optimum,
+    "bound": _bound,
+}
 
 
 @cache

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import operator
 import re
+from itertools import accumulate
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -38,6 +40,19 @@ class Spec(Stored):
     budget: int = 0
     replicate: int = 0
     seed: int = 0
+    family: str = ""
+    checkpoints: int = 7
+    traffic_seed: int | None = None  # Only on the live track, where all methods meet the same traffic.
+    changes: list[tuple[int, dict[str, Any]]] = []  # After so many steps, these settings.
+
+    @property
+    def is_live(self) -> bool:
+        return self.traffic_seed is not None
+
+    @property
+    def stretches(self) -> list[dict[str, Any]]:
+        """The settings at the start, and after each change. Scores are under the last."""
+        return list(accumulate((settings for _, settings in self.changes), operator.or_, initial=self.settings))
 
     @property
     def file_name(self) -> str:
@@ -75,6 +90,8 @@ class Record(Stored):
     steps: int = 0
     seconds: float = 0
     scores: list[Score] = []
+    paid: float | None = None  # The mean cost of a live run,
+    ledger: list[float] = []  # and that of each of its equal windows.
     portrait: Portrait | None = None
     versions: dict[str, str] = {}
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from admission_envs.core.arrays import Floats
 from admission_envs.views.estimate import half_width
 from baselines.benchmark.records import Record, Score
 
@@ -55,6 +56,13 @@ class Reference(NamedTuple):
             "share_left": share_left(cost, self.start, self.best),
         }
 
+    def paid_gaps(self, record: Record) -> Floats:
+        """After each window of a live run, how far its cost so far lies above the best θ's."""
+        best = self.best_run.ledger if self.best_run and self.best_is_exact else []
+        # Without an exact optimum, a system that changes has no cost to be set against.
+        due = np.cumsum(best or [math.nan if record.spec.changes else self.best] * len(record.ledger))
+        return np.array([_ratio(paid - owed, owed) for paid, owed in zip(np.cumsum(record.ledger), due, strict=False)])
+
     def half_widths(self, score: Score) -> dict[str, float]:
         """Of the gaps' 95% intervals. NaN where a gap is exact."""
         own = math.nan if score.half_width is None else score.half_width
@@ -80,7 +88,7 @@ def final_cost(record: Record) -> float:
 
 def is_in_class(record: Record, policy: str) -> bool:
     """Whether what the run recommends is a θ of that policy class."""
-    return record.spec.kind != "agent" and record.spec.policy == policy
+    return record.spec.kind != "agent" and record.spec.policy == policy and record.spec.method != "admit-all"
 
 
 def share_left(cost: float, start: float, best: float) -> float:

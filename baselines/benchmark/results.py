@@ -49,13 +49,27 @@ class Results:
             last = record.scores[-1] if record.scores else Score(cost=math.nan)
             against = {"reference": reference.best, "reference_kind": reference.kind}
             row = self._row(record, last) | spent | against | about
-            rows.append(row | self._trust(record, last))
+            paid = {"paid": math.nan, "paid_gap": math.nan}
+            if record.ledger and record.paid is not None:
+                paid = {"paid": record.paid, "paid_gap": reference.paid_gaps(record)[-1]}
+            rows.append(row | self._trust(record, last) | {"family": _family(record)} | paid)
         return pd.DataFrame(rows)
 
     @cached_property
     def curves(self) -> pd.DataFrame:
         pairs = [(record, score) for record in self.methods for score in record.scores]
         return pd.DataFrame([self._row(*pair) | self._trust(*pair) for pair in pairs])
+
+    @cached_property
+    def paid(self) -> pd.DataFrame:
+        """A row for each window of each live run: its mean `cost`, and the `paid_gap` of the run so far."""
+        rows = []
+        for record in self.methods:
+            spec, gaps = record.spec, self.references[record.spec.task].paid_gaps(record)
+            for window, (cost, gap) in enumerate(zip(record.ledger, gaps, strict=True), 1):
+                steps = window * spec.budget // len(gaps)
+                rows.append((spec.task, _family(record), spec.budget, spec.name, spec.replicate, steps, cost, gap))
+        return pd.DataFrame(rows, columns=["task", "family", "budget", "method", "seed", "steps", "cost", "paid_gap"])
 
     def _row(self, record: Record, score: Score) -> dict[str, Any]:
         spec = record.spec
@@ -77,6 +91,11 @@ class Results:
         """`converged` is true of an exact cost, and None where there is no score, or one that was not checked."""
         is_exact = bool(record.scores) and score.half_width is None
         return {"converged": is_exact or score.converged, **self.references[record.spec.task].half_widths(score)}
+
+
+def _family(record: Record) -> str:
+    """A task outside any family is one of its own."""
+    return record.spec.family or record.spec.task
 
 
 def load_results(directory: str | PathLike[str]) -> Results:

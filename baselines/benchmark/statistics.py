@@ -115,7 +115,7 @@ def task_table(results: Results, task: str) -> pd.DataFrame:
 
     Such runs count as infinitely costly, since leaving them out would reward a method for failing on its bad seeds.
     """
-    rows, measures = [], ["cost", "gap", "gap_to_bound", "share_left"]
+    rows, measures = [], ["cost", "gap", "gap_to_bound", "share_left", "paid_gap"]
     for method, runs in results.runs[results.runs.task == task].groupby("method", sort=False):
         scored, others = runs[runs.status == "ok"], runs[runs.status != "ok"]
         known = runs[measures].copy()

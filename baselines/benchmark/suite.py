@@ -5,28 +5,51 @@ import tomllib
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from admission_envs.core.errors import MAX_STEPS, unknown
 from admission_envs.core.settings import Positive, Settings, no_bool
+from baselines.benchmark.families import FAMILIES, MAX_INSTANCES
 
-BUILT_IN = ("quick", "full")
+BUILT_IN = ("quick", "full", "demo", "hard", "live")
 MAX_FILE_BYTES = 2**24
 
 Name = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^[^\x00-\x1f]*$")]
 Steps = Annotated[int, Field(ge=1, le=MAX_STEPS), BeforeValidator(no_bool)]
 
 
+class Change(Settings):
+    noun = "key"
+
+    at: Annotated[float, Field(gt=0, lt=1)]  # A share of the budget.
+    settings: dict[str, Any]
+
+
 class Task(Settings):
     noun = "key"
 
-    env: str
-    name: Name = Field(default_factory=lambda given: given.get("env", "?").rpartition(":")[2])
+    env: str = ""
+    family: str | None = None
+    name: Name = Field(default_factory=lambda given: given.get("family") or given.get("env", "").rpartition(":")[2])
     policy: str | None = None
     settings: dict[str, Any] = Field(default_factory=dict)
+    changes: Annotated[tuple[Change, ...], Field(max_length=100)] = ()
     budget: Steps | None = None
+    split: Literal["train", "test"] = "test"
+    count: Annotated[int, Field(ge=1, le=MAX_INSTANCES), BeforeValidator(no_bool)] = 5
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.env) == (self.family is not None):
+            raise ValueError("give either env, or family for generated tasks")
+        if self.family is not None and self.family not in FAMILIES:
+            raise ValueError(unknown("family", self.family, FAMILIES))
+        others = {"split", "count"} if self.env else {"policy", "settings", "changes"}
+        if misplaced := others & self.model_fields_set:
+            raise ValueError(f"{min(misplaced)} does not go with {'env' if self.env else 'family'}; leave it out")
+        return self
 
 
 class Method(Settings):
@@ -39,6 +62,8 @@ class Method(Settings):
     options: dict[str, Any] = Field(default_factory=dict)
     task_options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     tasks: tuple[str, ...] | None = None
+    most_budget: Steps | None = None
+    candidates: tuple[dict[str, Any], ...] = ()
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -57,6 +82,9 @@ class Suite(Settings):
 
     name: Name = "suite"
     budget: Steps = 1_000_000
+    budgets: Annotated[tuple[Steps, ...], Field(min_length=1)] | None = None
+    track: Literal["simulator", "live"] = "simulator"
+    checkpoints: Annotated[int, Field(ge=1, le=7), BeforeValidator(no_bool)] = 7
     seeds: Annotated[int, Field(ge=1, le=10_000), BeforeValidator(no_bool)] = 5
     timeout: Annotated[Positive, Field(le=1e6)] = 3600
     scoring_steps: Annotated[int, Field(ge=10_000, le=10**9)] | None = None
@@ -66,6 +94,8 @@ class Suite(Settings):
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
+        if self.budgets and "budget" in self.model_fields_set:
+            raise ValueError("give either budget or budgets")
         tasks = [task.name for task in self.tasks]
         for key, names in (("tasks", tasks), ("methods", [method.name for method in self.methods])):
             for index, name in enumerate(names):

@@ -64,3 +64,8 @@ def hangs_with_a_child(problem, rng, *, folder):
     for pid in (child.pid, os.getpid()):
         Path(folder, f"0-{pid}-0").touch()
     yield sum(itertools.repeat(0, 10**13))
+
+
+def stops_at_once(problem, rng):
+    problem.simulate().run(problem.start, 10)
+    yield problem.start

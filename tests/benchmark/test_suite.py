@@ -13,11 +13,13 @@ GOOD = 'budget = 2e4\n[[tasks]]\nenv = "MMPPAdmission-v0"\nname = "é"\n[[method
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_built_in_suites_are_valid_and_give_every_run_its_own_file_and_seed(name):
-    specs = plan(load_suite(name))
+    suite = load_suite(name)
+    tasks = [task.model_copy(update={"count": 1}) for task in suite.tasks]  # Instances take seconds to find.
+    specs = plan(suite.model_copy(update={"tasks": tasks}))
     assert len({spec.file_name for spec in specs}) == len(specs)
     learners = [spec for spec in specs if spec.kind in ("optimizer", "agent")]
     assert len({spec.seed for spec in learners}) == len(learners)
-    assert {"auto", "ppo", "discrete-spsa"} <= {spec.method for spec in learners}
+    assert {"auto", "discrete-spsa", "best-constant", "admit-all"} <= {spec.method for spec in specs}
 
 
 @pytest.mark.parametrize(
@@ -27,7 +29,17 @@ def test_built_in_suites_are_valid_and_give_every_run_its_own_file_and_seed(name
         ("budget = 2e4", "budget = -5", "budget: should be greater"),
         ("budget = 2e4", "budget = ", "line 1"),
         ("budget = 2e4", "seeds = 'many'", "seeds:"),
-        ('env = "MMPPAdmission-v0"', "", "tasks[0].env is required"),
+        ('env = "MMPPAdmission-v0"', "", "tasks[0]: give either env, or family"),
+        ('env = "MMPPAdmission-v0"', "family = 'servise'", "did you mean 'service'"),
+        ('env = "MMPPAdmission-v0"', "family = 'service'\nsettings = {}", "settings does not go with family"),
+        ('name = "é"', "count = 3", "count does not go with env"),
+        ('name = "é"', "changes = [{ at = 0.5, settings = {} }]", 'needs track = "live"'),
+        ("budget = 2e4", "budget = 2e4\nbudgets = [100]", "either budget or budgets"),
+        ("budget = 2e4", "budgets = [100, 100]", "is there twice"),
+        ("budget = 2e4", "track = 'alive'", "track:"),
+        ('"sign-spsa"', '"lspi"\noptions = { jiter = 0 }', "did you mean 'jitter'"),
+        ('"sign-spsa"', '"differential-q"\noptions = { alpha = 2 }', "option alpha"),
+        ('"sign-spsa"', '"admit-all"\noptions = { theta = [1] }', "takes no options"),
         ("MMPPAdmission-v0", "MMPPAdmision-v0", "tasks[0].env: unknown environment"),
         ('name = "é"', "policy = 'erica'", "tasks[0].policy"),
         ('name = "é"', "settings = { servicerate = 3 }", "tasks[0].settings: unknown setting 'servicerate'"),
