@@ -17,7 +17,7 @@ from tests.cases import each_env
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These take from a minute to an hour, so only their arguments are checked.
-SLOW = re.compile(r"bench (quick|full|examples/)|report results/quick|reproduce --out")
+SLOW = re.compile(r"(bench|calibrate) (demo|hard|live|quick|full|examples/)|report results/demo|reproduce --out")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -42,6 +42,7 @@ for command in (
     problems.evaluate,
     problems.optimize,
     benchmarks.bench,
+    benchmarks.calibrate,
     benchmarks.report,
     benchmarks.reproduce,
     traffic.fit,

@@ -3,7 +3,7 @@
 import itertools
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,27 +14,54 @@ from baselines.papers import PAPERS
 if TYPE_CHECKING:
     from baselines.benchmark.results import Results
 
+SuiteName = Annotated[str, typer.Argument(help="demo, hard, live, quick, full, or a TOML file.")]
+Workers = Annotated[int | None, typer.Option(help="Local processes; one a core if left out.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+
 
 def bench(
-    suite: Annotated[str, typer.Argument(help="quick, full, or a TOML file.")],
+    suite: SuiteName,
     out: Annotated[Path | None, typer.Option(help="The results' folder; results/SUITE if left out.")] = None,
-    workers: Annotated[int | None, typer.Option(help="Local processes; one a core if left out.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Run a suite of tasks × methods × seeds, then report. Running it again resumes it."""
-    from baselines.benchmark.runner import run_benchmark
-
     out = out or Path("results", Path(suite).stem)
-    try:
-        with progress_bar("runs") as progress:
-            results = run_benchmark(suite, out, workers=workers, scheduler=scheduler, progress=progress)
-    except KeyboardInterrupt:
-        print(f"Stopped. Finished runs are kept in {out}; the same command resumes.", file=sys.stderr)
-        raise typer.Exit(130) from None
+    results = _run(suite, out, workers, scheduler)
     _show(results, out, as_json)  # Not read again: by now, the folder may be another benchmark's.
     if not any(record.status == "ok" for record in results.methods):
         raise ValueError("no run succeeded; the report says why")
+
+
+def calibrate(
+    suite: SuiteName,
+    count: Annotated[int, typer.Option(min=1, help="Train instances of each family.")] = 3,
+    out: Annotated[Path | None, typer.Option(help="The trials' folder; results/SUITE-train if left out.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Try each method's candidates on the train split, and print its best for each family, as task_options."""
+    from baselines.benchmark import calibration
+    from baselines.benchmark.suite import load_suite
+
+    loaded, out = load_suite(suite), out or Path("results", f"{Path(suite).stem}-train")
+    chosen = calibration.choices(loaded, _run(calibration.trials(loaded, count), out, workers, scheduler))
+    if not chosen:
+        raise ValueError(f"no run succeeded; `admission report {out}` says why")
+    print_json(chosen) if as_json else print(calibration.as_toml(chosen))
+
+
+def _run(suite: str | dict[str, Any], out: Path, workers: int | None, scheduler: str | None) -> "Results":
+    from baselines.benchmark.runner import run_benchmark
+
+    try:
+        with progress_bar("runs") as progress:
+            return run_benchmark(suite, out, workers=workers, scheduler=scheduler, progress=progress)
+    except KeyboardInterrupt:
+        print(f"Stopped. Finished runs are kept in {out}; the same command resumes.", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
 def report(directory: Annotated[Path, typer.Argument(help="A benchmark's folder.")], as_json: Json = False) -> None:
@@ -45,15 +72,16 @@ def report(directory: Annotated[Path, typer.Argument(help="A benchmark's folder.
 
 
 def _show(results: "Results", directory: Path, as_json: bool) -> None:
-    from baselines.benchmark import statistics
-    from baselines.report import tables, write
+    from baselines.benchmark import spread, statistics
+    from baselines.report import headlines, tables, write
 
     with progress_bar("reporting"):
         page = write(results, directory)
     if as_json:
         board, runs = (table.to_dict("records") for table in (statistics.leaderboard(results), results.runs))
-        return print_json({"leaderboard": board, "runs": runs, "report": str(page)})
-    print_tables(tables.summaries(results))
+        families = spread.by_family(results).to_dict("records")
+        return print_json({"leaderboard": board, "families": families, "runs": runs, "report": str(page)})
+    print_tables(headlines(results) + ([] if spread.is_by_family(results) else tables.by_task(results)))
     print(f"Plot:   {directory / 'convergence.png'}\nReport: {page}")
 
 

@@ -27,23 +27,24 @@ def _if_exact(answer: Any) -> Any:
 
 
 def catalog(as_json: Json = False) -> None:
-    """Show the environments, their policy classes, the methods and the suites."""
+    """Show the environments, their policy classes, the methods, the task families and the suites."""
     import optimizers
     from admission_envs.registry import env_ids, model_class
+    from baselines.benchmark.families import FAMILIES
     from baselines.benchmark.suite import BUILT_IN
     from baselines.rl.catalog import AGENTS
 
     classes = {env: model_class(env).policy_names for env in env_ids()}
     if as_json:
-        return print_json(
-            {"environments": classes, "methods": optimizers.names(), "agents": AGENTS, "suites": BUILT_IN}
-        )
+        named = {"methods": optimizers.names(), "agents": AGENTS, "suites": BUILT_IN, "families": list(FAMILIES)}
+        return print_json({"environments": classes} | named)
     width = max(map(len, classes))
     print("Environments, with their policy classes (the default first)")
     for env, names in classes.items():
         print(f"  {env:<{width}}  {', '.join(names)}")
-    for title, names in (("Optimizers", tuple(optimizers.names())), ("RL agents", AGENTS), ("Suites", BUILT_IN)):
-        print(f"\n{title}", *names, sep="\n  ")
+    lists = {"Optimizers": optimizers.names(), "RL agents": AGENTS, "Task families": FAMILIES, "Suites": BUILT_IN}
+    for title, members in lists.items():
+        print(f"\n{title}", *members, sep="\n  ")
 
 
 def solve(env: Env, policy: Policy = None, sets: Sets = None, as_json: Json = False) -> None:

@@ -3,9 +3,10 @@
 from os import PathLike
 from pathlib import Path
 
+from baselines.benchmark import spread
 from baselines.benchmark.results import Results, load_results
 from baselines.files import write_atomically
-from baselines.report import page, plots, tables
+from baselines.report import families, page, plots, tables
 
 __all__ = ["write_report"]
 
@@ -18,10 +19,15 @@ def write_report(directory: str | PathLike[str]) -> Path:
     return write(load_results(directory), Path(directory))
 
 
+def headlines(results: Results) -> list[tables.Table]:
+    return families.tables(results) if spread.is_by_family(results) else [tables.leaderboard(results)]
+
+
 def write(results: Results, folder: Path) -> Path:
     write_atomically(folder / "results.csv", tables.csv(results))
-    write_atomically(folder / "tables.md", tables.markdown(tables.summaries(results)))
+    write_atomically(folder / "tables.md", tables.markdown([*headlines(results), *tables.by_task(results)]))
     with plots.style():
-        plots.overview(results).savefig(folder / "convergence.png", dpi=130)
+        overview = families.overview if spread.is_by_family(results) else plots.overview
+        overview(results).savefig(folder / "convergence.png", dpi=130)
         write_atomically(folder / "report.html", page.render(results))
     return folder / "report.html"

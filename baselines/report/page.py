@@ -8,41 +8,54 @@ from importlib.resources import files
 import jinja2
 from matplotlib.figure import Figure
 
-from baselines.benchmark import statistics
+from baselines.benchmark import spread, statistics
 from baselines.benchmark.records import Portrait
 from baselines.benchmark.results import Results
-from baselines.report import plots, tables
+from baselines.report import families, plots, tables
 
 _MOST_COMPARED = 12
 
 
 def render(results: Results) -> str:
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    fixed = set(results.runs[results.runs.kind == "fixed"].method)
-    learners = [method for method in statistics.leaderboard(results).method if method not in fixed]
-    compared, profiled = learners[:_MOST_COMPARED], learners[: plots.MOST_LINES] if len(results.curves) else []
+    is_by_family = spread.is_by_family(results)
     return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         suite=results.suite,
-        leaderboard=tables.leaderboard(results),
-        solvability=[_embedded(plots.solvability(results, profiled, level)) for level in (0.1, 0.01) if profiled],
-        compared=compared,
-        improvement=statistics.improvement(results, compared),
-        tasks=[_task(results, name) for name in results.runs.task.unique()],
+        is_by_family=is_by_family,
+        **_by_family(results) if is_by_family else _overall(results),
+        tasks=[_task(results, name, is_plotted=not is_by_family) for name in results.runs.task.unique()],
         versions=sorted({pair for record in results.records for pair in record.versions.items()}),
     )
 
 
-def _task(results: Results, name: str) -> dict[str, object]:
+def _by_family(results: Results) -> dict[str, object]:
+    return {"families": families.tables(results), "overviews": list(map(_embedded, families.figures(results)))}
+
+
+def _overall(results: Results) -> dict[str, object]:
+    fixed = set(results.runs[results.runs.kind == "fixed"].method)
+    learners = [method for method in statistics.leaderboard(results).method if method not in fixed]
+    compared, profiled = learners[:_MOST_COMPARED], learners[: plots.MOST_LINES] if len(results.curves) else []
+    return {
+        "leaderboard": tables.leaderboard(results),
+        "solvability": [_embedded(plots.solvability(results, profiled, level)) for level in (0.1, 0.01) if profiled],
+        "compared": compared,
+        "improvement": statistics.improvement(results, compared),
+    }
+
+
+def _task(results: Results, name: str, is_plotted: bool) -> dict[str, object]:
     figures = {}
-    if plots.contenders(results, name):
+    if is_plotted and plots.contenders(results, name):
         figures = {f"Gap against {x}": plots.convergence(results, name, x) for x in ("steps", "seconds")}
-    if policies := _policies(results, name):
+    if is_plotted and (policies := _policies(results, name)):
         figures["The mean action in the states that each policy visits"] = plots.portraits(policies)
-    spec = next(record.spec for record in results.records if record.spec.task == name)
+    spec = results.by_task[name][0].spec
+    changes = "".join(f"; after {after:,} steps: {json.dumps(settings)}" for after, settings in spec.changes)
     return {
         "table": tables.task(results, name),
         "figures": {caption: _embedded(figure) for caption, figure in figures.items()},
-        "settings": f"{spec.env}, policy class {spec.policy}: {json.dumps(spec.settings)}",
+        "settings": f"{spec.env}, policy class {spec.policy}: {json.dumps(spec.settings)}{changes}",
     }
 
 

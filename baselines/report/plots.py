@@ -49,7 +49,7 @@ def plain_ticks(*axes: Axis) -> None:
 
 
 @lru_cache(maxsize=1)
-def _looks(results: Results) -> dict[str, dict[str, Any]]:
+def looks(results: Results) -> dict[str, dict[str, Any]]:
     """Each method looks the same in every plot. RL agents are dashed."""
     kinds = dict(zip(results.runs.method, results.runs.kind, strict=True))
     ranked = dict.fromkeys([*statistics.leaderboard(results).method, *kinds])
@@ -65,14 +65,14 @@ def _looks(results: Results) -> dict[str, dict[str, Any]]:
     }
 
 
-def _legend(figure: Any, results: Results, methods: Sequence[str], columns: int) -> None:
-    looks = _looks(results)
+def legend(figure: Any, results: Results, methods: Sequence[str], columns: int) -> None:
+    styles = looks(results)
     # The space in front keeps a name that starts with an underscore, which matplotlib would hide.
-    handles = [Line2D([], [], label=f" {_short(method)}", **looks[method]) for method in methods]
+    handles = [Line2D([], [], label=f" {short(method)}", **styles[method]) for method in methods]
     figure.legend(handles=handles, loc="outside lower center", ncols=columns, fontsize=8, columnspacing=1)
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     return name if len(name) <= 28 else name[:27] + "…"
 
 
@@ -87,14 +87,14 @@ def contenders(results: Results, task: str) -> list[str]:
 
 def _convergence(axes: Axes, results: Results, task: str, against: str, methods: Sequence[str]) -> None:
     """Median gaps with their quartiles. The scale is linear within ±1%, so that it can show zero and below."""
-    looks, curves = _looks(results), results.curves[results.curves.task == task]
+    styles, curves = looks(results), results.curves[results.curves.task == task]
     lowest = 0.0
     for method in methods:
         marks = curves[curves.method == method].replace(math.inf, 1e6).groupby("steps")
         x = (marks.steps if against == "steps" else marks.seconds).median().clip(lower=1e-3)
         low, middle, high = (marks.gap.quantile(level) for level in (0.25, 0.5, 0.75))
-        axes.plot(x, middle, **looks[method])
-        axes.fill_between(x, low, high, color=looks[method]["color"], alpha=0.12, linewidth=0)
+        axes.plot(x, middle, **styles[method])
+        axes.fill_between(x, low, high, color=styles[method]["color"], alpha=0.12, linewidth=0)
         lowest = min(lowest, low.fillna(0).min())
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.6)
@@ -112,7 +112,7 @@ def convergence(results: Results, task: str, against: str) -> Figure:
     figure, methods = Figure(figsize=(4.6, 3.9)), contenders(results, task)
     if methods:
         _convergence(figure.subplots(), results, task, against, methods)
-        _legend(figure, results, methods, 2)
+        legend(figure, results, methods, 2)
     return figure
 
 
@@ -123,25 +123,25 @@ def overview(results: Results) -> Figure:
     rows = -(-len(shown) // columns)
     figure = Figure(figsize=(max(7, 3.8 * columns), 1.2 + max(3.2, 2.8 * rows)))
     for panel, (task, methods) in enumerate(shown.items(), 1):
-        axes = figure.add_subplot(rows, columns, panel, title=_short(task))
+        axes = figure.add_subplot(rows, columns, panel, title=short(task))
         _convergence(axes, results, task, "steps", methods)
     if shown:
         drawn = set(itertools.chain(*shown.values()))
-        _legend(figure, results, [method for method in _looks(results) if method in drawn], columns + 3)
+        legend(figure, results, [method for method in looks(results) if method in drawn], columns + 3)
     return figure
 
 
 def solvability(results: Results, methods: Sequence[str], tolerance: float) -> Figure:
-    figure, looks = Figure(figsize=(4.6, 3.9)), _looks(results)
+    figure, styles = Figure(figsize=(4.6, 3.9)), looks(results)
     axes = figure.subplots()
     for method in methods:
-        axes.plot(*statistics.solvability(results, method, tolerance), **looks[method])
+        axes.plot(*statistics.solvability(results, method, tolerance), **styles[method])
     axes.set(xscale="log", ylim=(-0.03, 1.03), xlabel="share of the budget", ylabel="runs solved")
     axes.set_title(f"Solved: at most {tolerance:.0%} of the starting gap left")
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(True)
-    _legend(figure, results, methods, 2)
+    legend(figure, results, methods, 2)
     return figure
 
 

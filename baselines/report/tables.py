@@ -31,8 +31,8 @@ def number(value: float, digits: int = 5) -> str:
     return BLANK if math.isnan(value) else "∞" if math.isinf(value) else f"{value:.{digits}g}"
 
 
-def summaries(results: Results) -> list[Table]:
-    return [leaderboard(results), *(task(results, name) for name in results.runs.task.unique())]
+def by_task(results: Results) -> list[Table]:
+    return [task(results, name) for name in results.runs.task.unique()]
 
 
 def leaderboard(results: Results) -> Table:
@@ -70,11 +70,14 @@ def task(results: Results, name: str) -> Table:
         "Worst gap": lambda row: percent(row.worst_gap),
         "To bound": lambda row: _with_width(percent(row.gap_to_bound), percent(row.gap_to_bound_half_width)),
         "Gap left": lambda row: percent(row.share_left),
+        "Paid": lambda row: percent(row.paid_gap),
         "Seconds": lambda row: BLANK if math.isnan(row.seconds) else f"{row.seconds:.2f}",
         "Seeds": lambda row: str(row.seeds),
     }
     if math.isnan(reference.bound):
         del cells["To bound"]
+    if runs.paid.isna().all():
+        del cells["Paid"]
     rows = [[cell(row) for cell in cells.values()] for row in shown.itertuples()]
     budget = runs.budget.max()
     caption = f"{_references(reference)}. Medians over seeds, after {budget:,} steps. A cost without ± is exact."

@@ -1,0 +1,113 @@
+import json
+import math
+import tomllib
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from admission_envs import make_problem
+from baselines import instances, run_benchmark, write_report
+from baselines.benchmark import calibration, spread
+from baselines.benchmark.families import FAMILIES, is_hard
+from baselines.benchmark.plan import plan
+from baselines.benchmark.records import Record, Score, Spec
+from baselines.benchmark.results import Results
+from baselines.benchmark.suite import load_suite
+from baselines.benchmark.trivial import admit_all, best_constant
+
+MMPP = "MMPPAdmission-v0"
+SMALL = {"budgets": [5000, 20_000], "seeds": 1, "checkpoints": 1, "tasks": [{"family": "heavy-traffic", "count": 2}]}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_start_and_the_trivial_rules_are_far_from_the_optimum(family):
+    (task,) = instances(family, "test", 1)
+    for change in [{"settings": {}}, *task.get("changes", [])]:
+        problem = make_problem(task["env"], policy=task["policy"], **task["settings"] | change["settings"])
+        for rival, theta in ((problem, problem.start), admit_all(problem), best_constant(problem)):
+            assert rival.exact_cost(theta) >= 1.1 * problem.optimum().cost
+
+
+@pytest.mark.parametrize("env_id", [MMPP, "CircuitAdmission-v0"])
+def test_a_task_that_a_trivial_rule_solves_is_not_hard(env_id):
+    assert not is_hard(env_id, "threshold", {})
+
+
+def test_instances_never_change_and_the_splits_differ():
+    test, train = instances("phase-costs", "test", 2), instances("phase-costs", "train", 2)
+    assert test[0]["settings"]["rejection_cost"] == [26.9, 505.0, 118.0]
+    assert len({json.dumps(task["settings"]) for task in test + train}) == 4
+    test[0]["settings"]["rejection_cost"][0] = 0
+    assert instances("phase-costs", count=1)[0]["settings"]["rejection_cost"] == [26.9, 505.0, 118.0]
+
+
+def test_the_best_constant_is_that_of_a_full_search():
+    problem = make_problem(MMPP, **instances("phase-costs", count=1)[0]["settings"])
+    least = min(problem.exact_cost([limit] * 3) for limit in range(2, 200))
+    assert problem.exact_cost(best_constant(problem)[1]) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("env_id", [MMPP, "ServiceAdmission-v0", "CircuitAdmission-v0"])
+def test_admit_all_costs_what_always_admitting_does(env_id):
+    problem = make_problem(env_id)
+    rule, theta = admit_all(problem)
+    assert rule.exact_cost(theta) == pytest.approx(problem.exact_policy_cost(lambda observation: 1), rel=1e-3)
+
+
+def test_each_budget_is_a_run_of_its_own_with_its_familys_options():
+    method = {"method": "sign-spsa", "options": {"gain": 9}, "task_options": {"heavy-traffic": {"block": 7}}}
+    specs = [spec for spec in plan(load_suite(SMALL | {"methods": [method]})) if spec.kind == "optimizer"]
+    assert [spec.budget for spec in specs] == [5000, 20_000] * 2
+    assert specs[1].task == "heavy-traffic test 0, 20 k"
+    assert all(spec.options == {"gain": 9, "block": 7} for spec in specs)
+
+
+def test_the_spread_counts_a_failed_run_as_the_worst():
+    def record(task, kind, cost):
+        spec = Spec(task=task, family="f", env=MMPP, policy="p", settings={}, scoring_steps=0, name=kind, kind=kind)
+        return Record(spec=spec, status="ok" if cost else "failed", scores=[Score(cost=cost)] if cost else [])
+
+    costs = [100.5, 100.9, 102, 104, 108, 120, 150, 200, 300, None]
+    kinds = [{"optimum": 100, "bound": 50, "optimizer": cost} for cost in costs]
+    records = [record(str(task), *pair) for task, each in enumerate(kinds) for pair in each.items()]
+    (row,) = spread.by_family(Results("s", records, 0)).itertuples()
+    assert (row.gap_median, row.gap_p90, row.gap_within_1, row.gap_within_10) == pytest.approx((0.14, 2, 0.2, 0.5))
+    assert (row.gap_to_bound_median, row.failed) == pytest.approx((1.28, 1))
+    assert math.isnan(row.paid_gap_median)
+
+
+def test_calibration_picks_the_better_candidate_on_the_train_split(tmp_path):
+    stuck, moving = {"gain": 1e-6, "block": 100}, {"gain": 100, "block": 100}
+    suite = load_suite(SMALL | {"methods": [{"method": "sign-spsa", "candidates": [stuck, moving]}]})
+    results = run_benchmark(calibration.trials(suite, 2), tmp_path)
+    assert all(" train " in task for task in results.runs.task)
+    losses = results.runs.assign(loss=np.log1p(results.runs.gap)).groupby("method").loss.mean()
+    better = moving if losses["sign-spsa #2"] < losses["sign-spsa #1"] else stuck
+    assert calibration.choices(suite, results) == {"sign-spsa": {"heavy-traffic": better}}
+    write_report(tmp_path)
+    assert "## heavy-traffic, 20 k steps" in (tmp_path / "tables.md").read_text(encoding="utf-8")
+
+
+def test_calibration_refuses_unequal_effort():
+    methods = [{"method": "cma", "candidates": [{}, {}]}, {"method": "optuna", "candidates": [{}]}]
+    with pytest.raises(ValueError, match="equal effort"):
+        calibration.trials(load_suite(SMALL | {"methods": methods}), 1)
+
+
+names = st.text(st.characters(exclude_categories=["Cc", "Cs"]), max_size=5)
+options = st.dictionaries(names, st.booleans() | st.floats(-1e30, 1e30) | names | st.lists(st.integers(0, 9)))
+
+
+@given(names, options)
+def test_the_printed_choices_read_back_as_toml(family, chosen):
+    assert tomllib.loads(calibration.as_toml({"m": {family: chosen}})) == {"task_options": {family: chosen}}
+
+
+@pytest.mark.parametrize("name", ["hard", "live"])
+def test_built_in_settings_are_among_equally_many_candidates(name):
+    methods = load_suite(name).methods
+    assert {len(method.candidates) for method in methods} == {0, 6}
+    assert all(chosen in method.candidates for method in methods for chosen in method.task_options.values())
+    assert all(method.task_options for method in methods if method.candidates)
