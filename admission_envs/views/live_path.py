@@ -7,6 +7,7 @@ from typing import Any, NoReturn, Self
 from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats
+from admission_envs.core.errors import whole
 from admission_envs.core.path import SamplePath, Sensitivity
 
 Change = tuple[int, dict[str, Any]]  # After so many steps, these settings.
@@ -63,7 +64,9 @@ class LivePath(SamplePath):
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
         with self._turn:
-            result = self.inner.sensitivity(theta, steps, cycle=cycle)  # A probe's block is not split.
+            # A probe's block cannot be split, so it ends early at a change.
+            room = [after - self.inner.steps for after, _ in self._changes[:1]]
+            result = self.inner.sensitivity(theta, min([whole("steps", steps), *room]), cycle=cycle)
             self.book(result.cost * result.steps)
             self.steps += result.steps
         return result

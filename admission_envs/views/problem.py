@@ -189,6 +189,10 @@ class LiveProblem(Problem):
         super().__init__(source.space, source.start)
         self.has_sensitivity, self.has_cycles = source.has_sensitivity, source.has_cycles
         self._source, self._seed, self._period, self._path = source, seed, period, cast(LivePath | None, None)
+        if isinstance(source, LiveProblem):
+            raise ValueError("the problem is live already; give the seed and the changes to the first call of live")
+        if not all(isinstance(each, tuple | list) and len(each) == 2 and isinstance(each[1], dict) for each in changes):
+            raise ValueError("changes must be pairs of a step and settings, such as [(1000, {'rejection_cost': 20})]")
         self._changes = [(whole("a change's step", after), dict(settings)) for after, settings in changes]
         if self._changes:  # A mistake should not wait for its step.
             trial = source.simulate(0)

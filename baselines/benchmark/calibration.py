@@ -34,7 +34,7 @@ def trials(suite: Suite, count: int) -> dict[str, Any]:
             for task in families
         ],
         "methods": [
-            method.model_dump(include={"method", "agent", "policy"})
+            method.model_dump(include={"method", "agent", "policy", "most_budget"})
             | {"name": _trial(method.name, number), "options": method.options | candidate}
             | {"tasks": [name for name in names if method.tasks is None or name in method.tasks]}
             for method in methods

@@ -40,8 +40,8 @@ def entries(suite: Suite) -> list[Entry]:
 def _instances(given: Task) -> list[Task]:
     if given.family is None:
         return [given]
-    drawn = (Task.checked(each) for each in instances(given.family, given.split, given.count))
-    return [task.model_copy(update={"family": given.name}) for task in drawn]
+    drawn = zip(instances(given.family, given.split, given.count), given.instance_names, strict=True)
+    return [Task.checked(each).model_copy(update={"name": name, "family": given.name}) for each, name in drawn]
 
 
 def in_brief(steps: int) -> str:

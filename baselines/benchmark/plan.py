@@ -45,22 +45,35 @@ def plan(suite: Suite) -> list[Spec]:
         name: [with_code(base.model_copy(update={"name": kind, "kind": kind}), {}) for kind in REFERENCES]
         for name, base in bases.items()
     }
-    for number, method in enumerate([*suite.methods, *_trivial_rules(suite)]):
+    for number, method in enumerate([*suite.methods, *_trivial_rules(suite, entries)]):
         key = f"methods[{number}]"
         if method.policy is not None and method.policy not in offered:
             raise ValueError(f"{key}.policy: {unknown('policy class', method.policy, offered)}")
         firsts = [_first_run(entry, method, bases[entry.name], key) for entry in entries if entry.is_for(method)]
+        _check_unused(method, entries, bases, key)
         more = _method_sources(method, firsts, key, max(suite.timeout, _LEAST_IMPORT_SECONDS)) if firsts else {}
         for first in firsts:
             by_task[first.task] += _replicates(with_code(first, more), suite.seeds)
     return [spec for specs in by_task.values() for spec in specs]
 
 
-def _trivial_rules(suite: Suite) -> list[Method]:
-    """They join every family and every live task, unless the suite names them itself."""
-    tasks = [task.name for task in suite.tasks if task.family or suite.track == "live"]
-    taken = {name for method in suite.methods for name in (method.name, method.method)}
-    return [Method(method=rule, tasks=tuple(tasks)) for rule in RULES if rule not in taken]
+def _trivial_rules(suite: Suite, entries: list[Entry]) -> Iterator[Method]:
+    """They join every family and every live task, where the suite does not run them or use their name itself."""
+    wanting = {entry.task.name for entry in entries if entry.task.family or suite.track == "live"}
+    for rule in RULES:
+        own = [method for method in suite.methods if rule in (method.name, method.method)]
+        covered = {entry.task.name for entry in entries for method in own if entry.is_for(method)}
+        yield Method(method=rule, tasks=tuple(wanting - covered))
+
+
+def _check_unused(method: Method, entries: list[Entry], bases: dict[str, Spec], key: str) -> None:
+    """The mistakes that no run would meet."""
+    own = [entry for entry in entries if entry.is_for(method)]
+    if method.most_budget and not own:
+        raise ValueError(f"{key}.most_budget: it is below every budget, so the method would never run")
+    for number, candidate in enumerate(method.candidates if own else ()):
+        trial = method.model_copy(update={"options": method.options | candidate, "task_options": {}})
+        _first_run(own[0], trial, bases[own[0].name], key, f"candidates[{number}]")
 
 
 def _base(suite: Suite, entry: Entry) -> Spec:
@@ -106,7 +119,7 @@ def _task_sources(base: Spec) -> set[str]:
     return {*sources.ALWAYS, *files, *sources.imported_by(modules_of(base.env))}
 
 
-def _first_run(entry: Entry, method: Method, base: Spec, key: str) -> Spec:
+def _first_run(entry: Entry, method: Method, base: Spec, key: str, options_key: str = "options") -> Spec:
     target = method.method or method.agent or ""
     kind: Kind = "agent" if method.agent or target in AGENTS else "fixed" if target in UNTRAINED else "optimizer"
     options, policy = entry.options(method), method.policy or base.policy
@@ -117,7 +130,7 @@ def _first_run(entry: Entry, method: Method, base: Spec, key: str) -> Spec:
             raise ValueError(f"write it as 'package.module:function', not {target!r}")
         elif kind == "optimizer" and ":" not in target and target not in registry.names():
             raise ValueError(unknown("method", target, [*registry.names(), *AGENTS, *UNTRAINED]))
-    with _naming(f"{key}.options"):
+    with _naming(f"{key}.{options_key}"):
         json.dumps(options, allow_nan=False)
         if target in AGENTS:
             options = catalog.checked_options(target, base.env, options)

@@ -20,10 +20,10 @@ def is_by_family(results: Results) -> bool:
 def by_family(results: Results) -> pd.DataFrame:
     """A row for each family, budget and method, after rows that pool the families.
 
-    A run without a score counts as infinitely costly, unless its method declined the whole task.
+    A run without a score counts as infinitely costly, unless its method declined the whole family.
     """
     runs = results.runs
-    runs = runs[(runs.status != "not applicable").groupby([runs.task, runs.method]).transform("any")].copy()
+    runs = runs[(runs.status != "not applicable").groupby([runs.family, runs.method]).transform("any")].copy()
     for measure in MEASURES:
         is_known = runs.task.map({task: _is_measured(results, task, measure) for task in results.references})
         runs.loc[is_known & (runs.status != "ok"), measure] = math.inf

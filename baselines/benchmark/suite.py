@@ -40,6 +40,10 @@ class Task(Settings):
     split: Literal["train", "test"] = "test"
     count: Annotated[int, Field(ge=1, le=MAX_INSTANCES), BeforeValidator(no_bool)] = 5
 
+    @property
+    def instance_names(self) -> list[str]:
+        return [f"{self.name} {self.split} {number}" for number in range(self.count if self.family else 0)]
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if bool(self.env) == (self.family is not None):
@@ -96,11 +100,14 @@ class Suite(Settings):
     def _names_agree(self) -> Self:
         if self.budgets and "budget" in self.model_fields_set:
             raise ValueError("give either budget or budgets")
+        if self.budgets and len(set(self.budgets)) < len(self.budgets):
+            raise ValueError("budgets: one is there twice")
         tasks = [task.name for task in self.tasks]
         for key, names in (("tasks", tasks), ("methods", [method.name for method in self.methods])):
             for index, name in enumerate(names):
                 if name in names[:index]:
                     raise ValueError(f"{key}[{index}].name: {name!r} is taken; give each entry a name of its own")
+        tasks += [name for task in self.tasks for name in task.instance_names]
         for index, method in enumerate(self.methods):
             for key, named in (("tasks", method.tasks or ()), ("task_options", method.task_options)):
                 if strangers := set(named) - set(tasks):

@@ -44,10 +44,13 @@ def calibrate(
 ) -> None:
     """Try each method's candidates on the train split, and print its best for each family, as task_options."""
     from baselines.benchmark import calibration
+    from baselines.benchmark.plan import plan
     from baselines.benchmark.suite import load_suite
 
     loaded, out = load_suite(suite), out or Path("results", f"{Path(suite).stem}-train")
-    chosen = calibration.choices(loaded, _run(calibration.trials(loaded, count), out, workers, scheduler))
+    trials = calibration.trials(loaded, count)
+    plan(loaded)  # So that a mistake is named by its key in the user's file, and not among the trials.
+    chosen = calibration.choices(loaded, _run(trials, out, workers, scheduler))
     if not chosen:
         raise ValueError(f"no run succeeded; `admission report {out}` says why")
     print_json(chosen) if as_json else print(calibration.as_toml(chosen))

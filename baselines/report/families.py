@@ -56,7 +56,7 @@ def _table(family: str, budget: int, rows: pd.DataFrame) -> Table:
         f"{row.method}: {count} of {row.runs} runs {trouble}."
         for row in rows.itertuples()
         for count, trouble in (
-            (row.failed, "failed or timed out, and count as ∞"),
+            (row.failed, "failed, timed out or were declined, and count as ∞"),
             (row.unconverged, "have a simulated score that has not converged"),
         )
         if count
@@ -127,7 +127,7 @@ def _paid(axes: Axes, results: Results, rows: pd.DataFrame, look: dict[str, Any]
     """The median run's excess so far. The best θ's cost is a long-run one, so a start from empty may lie below it."""
     (row,), curves = rows.itertuples(), results.paid
     own = curves[(curves.family == row.family) & (curves.budget == row.budget) & (curves.method == row.method)]
-    medians = own.groupby("steps").paid_gap.median().replace(np.inf, np.nan)
-    axes.plot(medians.index, medians, markevery=5, **look)
+    medians = own.groupby("steps").paid_gap.agg(lambda gaps: np.median([*gaps, *[np.inf] * row.failed]))
+    axes.plot(medians.index, medians.replace(np.inf, np.nan), markevery=5, **look)
     _scale(axes, 0.1)
     axes.set(xlabel="steps", ylabel="paid so far, above the best θ")

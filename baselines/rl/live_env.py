@@ -1,10 +1,13 @@
 """A live path as a Gymnasium env."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from admission_envs.core.arrays import Array
+from admission_envs.views.env_parts import require_discrete
 from admission_envs.views.live_path import LivePath
 from admission_envs.views.model_path import ModelPath
 
@@ -27,5 +30,18 @@ class LiveEnv(gym.Env[Array, Any]):
         return self._inner.observation.copy(), -cost, False, False, {}
 
     @property
+    def action_masks(self) -> Callable[[], Array]:
+        require_discrete(self.action_space)
+        return lambda: self._inner.engine.masks(self._inner.observation[None])[0]
+
+    @property
     def _inner(self) -> Any:
         return self._path.inner
+
+
+class OneLane(gym.vector.SyncVectorEnv):
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__([lambda: env], autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
+
+    def action_masks(self) -> Array:
+        return np.array(self.call("action_masks"))

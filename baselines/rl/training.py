@@ -13,7 +13,7 @@ from admission_envs.views.live_path import LivePath
 from admission_envs.views.model_path import Actor, Experience
 from admission_envs.views.preprocess import REWARD_SCALE
 from admission_envs.views.scalers import FeatureScaler
-from baselines.rl.live_env import LiveEnv
+from baselines.rl.live_env import LiveEnv, OneLane
 from optimizers.errors import BudgetSpent, NotApplicable, OptimizerError
 from optimizers.meter import IN_ONE_PROCESS, Meter
 
@@ -92,8 +92,7 @@ class Training:
         if not self.is_live:
             envs = gym.make_vec(self.env_id, lanes, **arguments | self.settings)
         elif lanes == 1:
-            one = [lambda: self._live_env(episode_steps)]
-            envs = gym.vector.SyncVectorEnv(one, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
+            envs = OneLane(self._live_env(episode_steps))
         else:
             raise NotApplicable(f"a live system is one lane, and the agent asks for {lanes}")
         return preprocess(_MeteredVector(envs, self._meter), reward_scale)

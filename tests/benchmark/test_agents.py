@@ -142,3 +142,8 @@ def test_a_wrong_observation_reaches_no_kernel(method, observation):
 def test_they_import_no_torch():
     code = f"import sys, baselines; baselines.train({MMPP!r}, 'lspi', 500); assert 'torch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_lspi_sets_no_limit_within_sight_when_refusing_is_very_dear():
+    settings = {"rejection_cost": 1e6}
+    assert cost(train(MMPP, "lspi", 20_000, settings=settings)) < 1.1 * make_problem(MMPP, **settings).optimum().cost

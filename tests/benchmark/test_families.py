@@ -64,10 +64,11 @@ def test_each_budget_is_a_run_of_its_own_with_its_familys_options():
     assert all(spec.options == {"gain": 9, "block": 7} for spec in specs)
 
 
-def test_the_spread_counts_a_failed_run_as_the_worst():
+@pytest.mark.parametrize("status", ["failed", "not applicable"])
+def test_the_spread_counts_a_run_without_a_score_as_the_worst(status):
     def record(task, kind, cost):
         spec = Spec(task=task, family="f", env=MMPP, policy="p", settings={}, scoring_steps=0, name=kind, kind=kind)
-        return Record(spec=spec, status="ok" if cost else "failed", scores=[Score(cost=cost)] if cost else [])
+        return Record(spec=spec, status="ok" if cost else status, scores=[Score(cost=cost)] if cost else [])
 
     costs = [100.5, 100.9, 102, 104, 108, 120, 150, 200, 300, None]
     kinds = [{"optimum": 100, "bound": 50, "optimizer": cost} for cost in costs]
@@ -111,3 +112,11 @@ def test_built_in_settings_are_among_equally_many_candidates(name):
     assert {len(method.candidates) for method in methods} == {0, 6}
     assert all(chosen in method.candidates for method in methods for chosen in method.task_options.values())
     assert all(method.task_options for method in methods if method.candidates)
+
+
+def test_a_rule_named_for_one_task_still_joins_the_families():
+    tasks = [MMPP, *({"family": "heavy-traffic", "name": name, "count": 1} for name in "ab")]
+    methods = [{"method": "admit-all", "tasks": [MMPP]}, {"method": "auto", "tasks": ["b test 0"]}]
+    specs = plan(load_suite({"tasks": tasks, "methods": methods, "seeds": 1}))
+    assert [spec.task for spec in specs if spec.method == "admit-all"] == [MMPP, "a test 0", "b test 0"]
+    assert [spec.task for spec in specs if spec.method == "auto"] == ["b test 0"]

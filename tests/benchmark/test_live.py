@@ -99,3 +99,26 @@ def test_a_live_suite_runs_all_kinds_on_the_same_traffic(tmp_path):
     page = write_report(tmp_path).read_text(encoding="utf-8")
     assert "<th>Paid</th>" in page
     assert page.count("<img") == 2
+
+
+def test_a_long_probe_does_not_put_off_a_change():
+    problem = make_problem("EMITAdmission-v0", policy="fixed-gap")
+    path = problem.live(0, [(1000, {"holding_cost": 40})]).simulate()
+    assert [path.sensitivity(problem.start, 5000).steps for _ in range(2)] == [1000, 5000]
+
+
+def test_live_refuses_what_it_cannot_mean():
+    with pytest.raises(ValueError, match="live already"):
+        make_problem(MMPP).live().live(changes=[(10, {"rejection_cost": 1})])
+    with pytest.raises(ValueError, match="pairs"):
+        make_problem(MMPP).live(changes=[{"at": 0.5, "settings": {}}])
+
+
+def test_live_envs_have_action_masks():
+    settings = {"workers": 1, "capacity": 1, "mean_durations": 1000}
+    training = Training(SERVICE, settings, 10, 0, live=make_problem(SERVICE, **settings).live(0).simulate())
+    env = training.make_env()
+    env.reset()
+    assert env.get_wrapper_attr("action_masks")().tolist() == [True, True]
+    env.step(1)
+    assert training.make_vector_env(1).unwrapped.action_masks().tolist() == [[True, False]]

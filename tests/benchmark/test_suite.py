@@ -39,6 +39,8 @@ def test_built_in_suites_are_valid_and_give_every_run_its_own_file_and_seed(name
         ("budget = 2e4", "track = 'alive'", "track:"),
         ('"sign-spsa"', '"lspi"\noptions = { jiter = 0 }', "did you mean 'jitter'"),
         ('"sign-spsa"', '"differential-q"\noptions = { alpha = 2 }', "option alpha"),
+        ('"sign-spsa"', '"auto"\nmost_budget = 10', "methods[0].most_budget"),
+        ('"sign-spsa"', '"cma"\ncandidates = [{}, { sigm = 1 }]', "methods[0].candidates[1]: method 'cma'"),
         ('"sign-spsa"', '"admit-all"\noptions = { theta = [1] }', "takes no options"),
         ("MMPPAdmission-v0", "MMPPAdmision-v0", "tasks[0].env: unknown environment"),
         ('name = "é"', "policy = 'erica'", "tasks[0].policy"),

@@ -18,6 +18,7 @@ from baselines.rl.lspi.effects import COARSE_SPACING, KNOT_SPACING, Effects
 from baselines.rl.lspi.policy import Masks, Tables
 
 _ITERATIONS = 3
+_FAR = 0.1  # If the table's last margin is below this share of the cost of refusing, its end is no limit.
 _ROUGH_STEP, _ROUGH_MARGIN, _BY_CATEGORY = 1e4, 1.0, 1.0  # Penalties, in steps of evidence.
 
 
@@ -69,6 +70,8 @@ class Margins:
             extra = fine @ shared - self._refusals[:, None]
             extra += by_category.reshape(effects.categories, -1) @ coarse.T if effects.is_lasting else 0
             tables = tables.with_limits(extra[:, None], grids)
+            is_far = tables.extra[1, :, 0, -2] < (_FAR - 1) * self._refusals
+            tables.extra[1, is_far, 0, -1] = tables.extra[1, is_far, 0, -2]
         return tables
 
     def _columns(self, kinds: Ints, lengths: Floats) -> Floats:
