@@ -4,8 +4,8 @@ INSTALLED := .venv/.installed
 
 .PHONY: demo test lint bounds clients speed intervals docs install
 
-demo: $(INSTALLED)  ## SPSA against RL, scored against the exact optimum
-	$(BIN)/admission bench quick --out results/quick
+demo: $(INSTALLED)  ## SPSA against RL on a hard task, scored against the exact optimum
+	$(BIN)/admission bench demo --out results/demo
 
 test: lint
 	$(BIN)/pytest -q -n auto --maxprocesses 4

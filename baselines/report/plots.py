@@ -96,6 +96,10 @@ def _convergence(axes: Axes, results: Results, task: str, against: str, methods:
         axes.plot(x, middle, **styles[method])
         axes.fill_between(x, low, high, color=styles[method]["color"], alpha=0.12, linewidth=0)
         lowest = min(lowest, low.fillna(0).min())
+    constant = curves[(curves.method == "best-constant") & np.isfinite(curves.gap)].gap
+    for gap in constant[:1]:
+        axes.axhline(gap, color="#555555", linestyle=":", linewidth=1)
+        axes.text(1, gap, "best constant θ", ha="right", va="bottom", transform=axes.get_yaxis_transform())
     axes.set_xscale("log")
     axes.set_yscale("symlog", linthresh=0.01, linscale=0.6)
     axes.set_ylim(min(1.5 * lowest, -0.001), max(1.6 * axes.dataLim.ymax, 0.012))
