@@ -18,7 +18,7 @@ _MODELS: dict[str, Any] = {"lspi": Tables, "differential-q": QTable}
 
 def is_arrays(path: Path) -> bool:
     if not zipfile.is_zipfile(path):
-        raise ValueError(f"{path} was not written by Agent.save, or is truncated")
+        raise ValueError(f"{path} is no zip file: it was not written by Agent.save, or is truncated")
     with zipfile.ZipFile(path) as archive:
         return f"{_LABEL}.npy" in archive.namelist()
 

@@ -81,12 +81,15 @@ def test_lspi_improves_on_the_start_for_a_trace():
     [(MMPP, COSTS, {"rejection_cost": [800, 20, 300, 10, 60]}), (SERVICE, {"loads": [1]}, {"mean_durations": 0.2})],
 )
 def test_lspi_follows_a_change_because_it_forgets(env_id, settings, change):
-    later, gaps = make_problem(env_id, **settings | change), {}
-    for forget in (True, False):
-        path = make_problem(env_id, **settings).live(0, [(150_000, change)]).simulate()
-        tables = lspi(Training(env_id, settings, 180_000, 0, live=path), forget=forget)
-        gaps[forget] = later.exact_policy_cost(tables.actions, batched=True) / later.optimum().cost - 1
-    assert gaps[True] < 0.06 < gaps[False]
+    later = make_problem(env_id, **settings | change)
+
+    def gap(seed, forget):
+        path = make_problem(env_id, **settings).live(seed, [(150_000, change)]).simulate()
+        tables = lspi(Training(env_id, settings, 180_000, seed, live=path), forget=forget)
+        return later.exact_policy_cost(tables.actions, batched=True) / later.optimum().cost - 1
+
+    forgetting, remembering = (np.median([gap(seed, forget) for seed in range(5)]) for forget in (True, False))
+    assert forgetting < 0.1 < remembering
 
 
 def test_a_full_memory_takes_no_more_and_lspi_goes_on():

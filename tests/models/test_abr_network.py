@@ -24,7 +24,7 @@ def test_every_packet_is_delivered_lost_or_on_its_way(settings):
 def test_flows_add_up_at_each_node():
     """Below capacity every node is M/M/1, at the sum of the flows that the routes and the forwarded share give it."""
     problem = make_problem(ENV, topology="three-node", background_rates=0.2, link_delays=[3, 0], targets=0)
-    estimate = problem.evaluate([0.3] * 5 + [0.8] * 5 + [0.9] * 5)
+    estimate = problem.evaluate([0.3] * 5 + [0.8] * 5 + [0.9] * 5, steps=1_000_000)
     loads = np.array([0.3 + 0.2, 0.6 + 0.28, 0.9 + 0.312]) / [1, 1.5, 2]
     assert_agrees(estimate, (loads / (1 - loads)).mean())
     assert estimate.metrics["throughput"] == pytest.approx([0.3] * 3, abs=5 * (0.3 / 1e6) ** 0.5)
