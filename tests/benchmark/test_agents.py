@@ -89,7 +89,7 @@ def test_lspi_follows_a_change_because_it_forgets(env_id, settings, change):
         return later.exact_policy_cost(tables.actions, batched=True) / later.optimum().cost - 1
 
     forgetting, remembering = (np.median([gap(seed, forget) for seed in range(5)]) for forget in (True, False))
-    assert forgetting < 0.1 < remembering
+    assert forgetting < 0.06 < remembering
 
 
 def test_a_full_memory_takes_no_more_and_lspi_goes_on():

@@ -61,7 +61,7 @@ def test_the_zoo_trains_and_enjoys(env_id, tmp_path):
     assert float(reward) <= 0
 
 
-@pytest.mark.parametrize("seed", ["0", pytest.param("1", marks=pytest.mark.xfail(reason="it ends 11.1% above")), "2"])
+@pytest.mark.parametrize("seed", ["0", "1", "2"])
 def test_the_zoos_best_model_is_within_a_tenth_of_the_optimum(tmp_path, seed):
     zoo("train", MMPP, tmp_path, "--conf-file", HYPERPARAMETERS, "--seed", seed)
     model, scale = PPO.load(next(tmp_path.rglob("best_model.zip"))), preprocess(gym.make(MMPP)).scale_features
