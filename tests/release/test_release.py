@@ -25,7 +25,9 @@ PICKLES = pickle.loads(lzma.decompress((FOLDER / "pickles.xz").read_bytes()))
 
 def assert_same(numbers, expected):
     """Only the last bits of a logarithm may differ between machines."""
-    np.testing.assert_allclose(np.array(numbers, float), expected, rtol=1e-11, atol=0)
+    is_single = np.array([isinstance(number, np.float32) for number in numbers])
+    for which, tolerance in ((is_single, 2 * np.finfo(np.float32).eps), (~is_single, 1e-11)):
+        np.testing.assert_allclose(np.array(numbers, float)[which], np.array(expected)[which], rtol=tolerance, atol=0)
 
 
 @pytest.mark.parametrize("name", EXPECTED["pickles"])
