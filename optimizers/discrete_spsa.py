@@ -57,7 +57,7 @@ def discrete_spsa(
     """
     space = problem.space
     if not space.integer:
-        raise NotApplicable("its iterate is on the integer grid, and these parameters are real")
+        raise NotApplicable("its iterate is on the integer grid, and not all these parameters are whole")
     paths = [problem.simulate(0 if common_random_numbers else None) for _ in range(2)]
     theta, averages, done, feasible = problem.start.astype(float), np.zeros(2), 0, operable(space)
     while True:

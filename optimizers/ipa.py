@@ -17,7 +17,7 @@ def ipa(
     problem: MeteredProblem, rng: np.random.Generator, *, gain: Positive = 1, exponent: Exponent = 1
 ) -> Iterator[Array]:
     """One update a regeneration cycle, by the cycle's total derivative. A step that leaves the space is not taken."""
-    if problem.space.integer or not problem.has_cycles:
+    if problem.space.integers.any() or not problem.has_cycles:
         raise NotApplicable("it needs real parameters, and one-path gradients with regeneration cycles")
     theta, path = problem.start, problem.simulate()
     steps = decaying(gain, exponent)

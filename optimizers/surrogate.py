@@ -40,7 +40,7 @@ def surrogate(
     """
     space = problem.space
     if not space.integer:
-        raise NotApplicable("it relaxes integer parameters, and these are real")
+        raise NotApplicable("it relaxes integer parameters, and not all of these are whole")
     slopes = _from_one_path(problem) if problem.has_sensitivity else _from_differences(problem)
     tau, move, turns = problem.start.astype(float), np.zeros(len(space)), 0
     ever_fell, ever_rose = np.zeros((2, len(space)), bool)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from scipy import optimize, sparse
 
-from admission_envs.core.arrays import Floats
+from admission_envs.core.arrays import Array, Floats
 
 _EMPTY = "no point meets the bounds and the linear constraints together"
 _WINDOW = 64
@@ -15,6 +15,7 @@ _WINDOW = 64
 class Region(Protocol):
     """The points with `low <= x <= high` and `matrix @ x <= limits`."""
 
+    integers: Array
     low: Floats
     high: Floats
     matrix: Floats
@@ -48,6 +49,35 @@ def nearest_integer(space: Region, x: Floats, nearest_real: Floats) -> Floats:
     # (k + 1 − x)² − (k − x)², halved
     increments = [np.arange(first, last) + 0.5 - at for first, last, at in zip(low, high, x, strict=True)]
     return minimize_separable(space, low, increments)
+
+
+def nearest_mixed(space: Region, x: Floats, nearest_real: Floats) -> Floats:
+    """A feasible point whose integer parameters are those of the nearest one, or nearly so.
+
+    Each squared distance is bounded below by tangents. They are exact for an integer within 64 of the nearest real
+    point, and within 2% for a real.
+    """
+    size, ladder = len(x), np.geomspace(1e-3, 1e4, _WINDOW)
+    halves = np.rint(nearest_real)[:, None] + np.arange(-_WINDOW, _WINDOW) + 0.5
+    knots = np.where(space.integers[:, None], halves, nearest_real[:, None] + np.append(-ladder, ladder))
+    owners = sparse.kron(sparse.eye_array(size), np.ones((2 * _WINDOW, 1)))
+    slopes = (2 * (knots - x[:, None])).ravel()
+    tangents = sparse.hstack([sparse.diags_array(slopes) @ owners, -owners])
+    result = optimize.milp(
+        np.repeat([0, 1], size),
+        integrality=np.append(space.integers, np.zeros(size)),
+        bounds=optimize.Bounds(
+            np.append(space.low, np.full(size, -np.inf)), np.append(space.high, np.full(size, np.inf))
+        ),
+        constraints=[
+            optimize.LinearConstraint(tangents, ub=slopes * knots.ravel() - slopes**2 / 4),
+            optimize.LinearConstraint(np.hstack([space.matrix, 0 * space.matrix]), ub=space.limits),
+        ],
+        options={"mip_rel_gap": 0},
+    )
+    if not result.success:
+        raise ValueError(_EMPTY)
+    return np.where(space.integers, np.rint(result.x[:size]), result.x[:size])
 
 
 def minimize_separable(space: Region, low: Floats, increments: Sequence[Floats]) -> Floats:

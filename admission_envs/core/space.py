@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from operator import le
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,10 @@ _SLACK = 1e-9  # Rounding error allowed in the linear constraints.
 
 
 class ParameterSpace:
-    """The points with `low <= θ <= high` and `matrix @ θ <= limits`, whole numbers only if `integer`.
+    """The points with `low <= θ <= high` and `matrix @ θ <= limits`, and whole numbers where `integer` says.
+
+    `integer` is one flag for all parameters, or one for each. The attribute `integers` has one for each, and the
+    attribute `integer` says whether all are whole.
 
     `scale` tells optimizers how distance is felt: on a "log" scale, 10 is as far from 20 as 100 from 200.
     """
@@ -25,7 +28,7 @@ class ParameterSpace:
         low: ArrayLike,
         high: ArrayLike,
         *,
-        integer: bool = False,
+        integer: bool | Sequence[bool] = False,
         names: Sequence[str] | None = None,
         matrix: ArrayLike | None = None,
         limits: ArrayLike | None = None,
@@ -33,7 +36,8 @@ class ParameterSpace:
     ) -> None:
         self.low, self.high = _frozen("low", low, 1), _frozen("high", high, 1)
         size = len(self.low)
-        self.integer, self.scale = bool(integer), scale
+        self.integers, self.scale = _flags(integer, size), scale
+        self.integer = bool(np.all(integer))
         self.names = tuple(f"theta_{index}" for index in range(size)) if names is None else tuple(names)
         self.matrix = _frozen("matrix", np.empty((0, size)) if matrix is None else matrix, 2)
         self.limits = _frozen("limits", [] if limits is None else limits, 1)
@@ -43,25 +47,34 @@ class ParameterSpace:
             raise ValueError(f"matrix must have a row for each of the limits, and {size} columns")
         if (self.low > self.high).any():
             raise ValueError("low must not exceed high")
-        if self.integer and ((self.low % 1).any() or (self.high % 1).any()):
-            raise ValueError("low and high must be whole numbers in an integer space")
+        if (self.low % 1 + self.high % 1)[self.integers].any():
+            raise ValueError("low and high must be whole numbers for an integer parameter")
         if scale not in ("linear", "log"):
             raise ValueError(unknown("scale", scale, ["linear", "log"]))
-        if scale == "log" and (self.low + self.integer <= 0).any():
-            raise ValueError("a log scale needs low > 0, or low >= 0 in an integer space")
+        if scale == "log" and (self.low + self.integers <= 0).any():
+            raise ValueError("a log scale needs low > 0, or low >= 0 for an integer parameter")
         self._bounds = self.low.tolist(), self.high.tolist()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Spaces were once all integer or all real."""
+        vars(self).update({"integers": _flags(stored["integer"], len(stored["low"]))} | stored)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __repr__(self) -> str:
-        kind = "integer" if self.integer else "real"
+        kind = "integer" if self.integer else "mixed" if self.mixed else "real"
         constraints = f", {len(self.limits)} linear constraints" if self.constrained else ""
         return f"ParameterSpace({kind}, low={brief(self.low)}, high={brief(self.high)}{constraints})"
 
     @property
     def constrained(self) -> bool:
         return len(self.limits) > 0
+
+    @cached_property
+    def mixed(self) -> bool:
+        """Whether some parameters are whole and others real."""
+        return bool(self.integers.any()) and not self.integer
 
     @cached_property
     def relaxed(self) -> "ParameterSpace":
@@ -87,6 +100,9 @@ class ParameterSpace:
             )
         if self.integer and not all(map(float.is_integer, values)):
             raise ValueError(f"theta must hold whole numbers, not {brief(point)}")
+        if self.mixed and (broken := point % 1 * self.integers).any():
+            at = int(np.argmax(broken))
+            raise ValueError(f"theta[{at}] ({self.names[at]}) must be a whole number, not {values[at]:.12g}")
         if self.constrained and not self._fits(point):
             row = int(np.argmax(self.matrix @ point - self.limits))
             raise ValueError(
@@ -100,15 +116,21 @@ class ParameterSpace:
         point = self._vector(x)
         if not np.isfinite(point).all():
             raise ValueError(f"cannot project {brief(point)}: it is not finite")
-        nearest = np.minimum(np.maximum(np.rint(point) if self.integer else point, self.low), self.high)
+        nearest = np.minimum(np.maximum(self.rounded(point), self.low), self.high)
         if self.constrained and not self._fits(nearest):
             from admission_envs.core import programs  # scipy takes long to import.
 
             if self.integer:
                 nearest = programs.nearest_integer(self, point, self.relaxed.project(point))
+            elif self.mixed:
+                nearest = self._nearest_with(programs.nearest_mixed(self, point, self.relaxed.project(point)), point)
             else:
                 nearest = programs.nearest(self, point, self.contains)
         return nearest.astype(np.int64) if self.integer else nearest
+
+    def rounded(self, x: Floats) -> Floats:
+        """A point, or a table of them, with its integer parameters rounded."""
+        return np.rint(x) if self.integer else np.where(self.integers, np.rint(x), x) if self.mixed else x
 
     def to_unit(self, theta: ArrayLike) -> Floats:
         """Coordinates in [0, 1] that follow the space's scale."""
@@ -119,10 +141,19 @@ class ParameterSpace:
         """The inverse of `to_unit`, within the bounds. `project` makes the result feasible."""
         low, high = self._warp(self.low), self._warp(self.high)
         warped = low + np.clip(unit, 0, 1) * (high - low)
-        return np.clip(np.exp(warped) - self.integer if self.scale == "log" else warped, self.low, self.high)
+        return np.clip(np.exp(warped) - self.integers if self.scale == "log" else warped, self.low, self.high)
+
+    def _nearest_with(self, fixed: Floats, x: Floats) -> Floats:
+        """The point nearest to `x` among those that have the integer parameters of `fixed`."""
+        real = ~self.integers
+        limits = self.limits - self.matrix[:, ~real] @ fixed[~real]
+        rest = ParameterSpace(self.low[real], self.high[real], matrix=self.matrix[:, real], limits=limits)
+        point = fixed.copy()
+        point[real] = rest.project(x[real])
+        return point
 
     def _warp(self, values: Floats) -> Floats:
-        return np.log(values + self.integer) if self.scale == "log" else values
+        return np.log(values + self.integers) if self.scale == "log" else values
 
     def _fits(self, point: Floats) -> bool:
         return bool((self.matrix @ point <= self.limits + _SLACK * (1 + abs(self.limits))).all())
@@ -136,6 +167,13 @@ class ParameterSpace:
             found = len(point) if point.ndim == 1 else f"shape {point.shape}"
             raise ValueError(f"theta must have length {len(self)}, not {found}")
         return point
+
+
+def _flags(integer: Any, size: int) -> Array:
+    flags = np.asarray(integer)
+    if flags.shape not in ((), (size,)) or not set(flags.flat) <= {True, False, None}:
+        raise ValueError(f"integer must be True, False or a list of {size} of them, not {brief(integer)}")
+    return np.broadcast_to(flags.astype(bool), size)
 
 
 def _frozen(name: str, values: ArrayLike, dimensions: int) -> Floats:

@@ -106,5 +106,5 @@ class Correlation:
 
 
 def felt(delta: float | Floats, space: ParameterSpace) -> Floats:
-    """A perturbation that survives rounding: at least 1 in an integer space."""
-    return np.maximum(delta, 1 if space.integer else 1e-12)
+    """A perturbation that survives rounding: at least 1 for an integer parameter."""
+    return np.maximum(delta, np.where(space.integers, 1, 1e-12))

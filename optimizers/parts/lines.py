@@ -23,7 +23,7 @@ def line(space: ParameterSpace, theta: Array, axis: int, values: Sequence[float]
     retreat = np.where(pull > 0, space.low, np.where(pull < 0, space.high, theta)) - theta
     retreat[axis] = 0
     for share in 2.0 ** np.arange(-6, 1):
-        shift = np.sign(retreat) * np.ceil(share * abs(retreat)) if space.integer else share * retreat
+        shift = np.where(space.integers, np.sign(retreat) * np.ceil(share * abs(retreat)), share * retreat)
         if all(map(space.contains, points + shift)):
             return points + shift
     return np.array([space.project(point) for point in points], float)
@@ -36,5 +36,6 @@ def fill(space: ParameterSpace, theta: Array, axes: Iterable[int]) -> Floats:
         using = space.matrix[:, axis] > 0
         if using.any():
             room = max(((space.limits - space.matrix @ point)[using] / space.matrix[using, axis]).min(), 0)
-            point[axis] = min(point[axis] + (np.floor(room + 1e-9) if space.integer else room), space.high[axis])
+            room = np.floor(room + 1e-9) if space.integers[axis] else room
+            point[axis] = min(point[axis] + room, space.high[axis])
     return point

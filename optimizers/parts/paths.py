@@ -16,9 +16,9 @@ _CHUNK = 1 << 16
 def operable(space: ParameterSpace) -> Callable[[Array], Array]:
     """A function from real points, one or a table of them, to θ nearby that can be run."""
     if not space.constrained:
-        return lambda x: np.minimum(np.maximum(np.rint(x) if space.integer else x, space.low), space.high)
+        return lambda x: np.minimum(np.maximum(space.rounded(x), space.low), space.high)
     repair = lru_cache(maxsize=1 << 14)(partial(_rounded, space) if space.integer else space.project)
-    return lambda x: np.apply_along_axis(lambda row: repair(tuple(row)), -1, np.rint(x) if space.integer else x)
+    return lambda x: np.apply_along_axis(lambda row: repair(tuple(row)), -1, space.rounded(x))
 
 
 def _rounded(space: ParameterSpace, x: ArrayLike) -> Array:
