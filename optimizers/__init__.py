@@ -1,6 +1,6 @@
 """Optimizers of long-run average cost, run under one metered harness."""
 
-from optimizers.errors import NotApplicable, OptimizerError
+from optimizers.errors import NotApplicable, OptimizerError, SimulatorError
 from optimizers.harness import Checkpoint, Result, minimize
 from optimizers.meter import MeteredPath, MeteredProblem
 from optimizers.registry import names
@@ -12,6 +12,7 @@ __all__ = [
     "NotApplicable",
     "OptimizerError",
     "Result",
+    "SimulatorError",
     "minimize",
     "names",
 ]

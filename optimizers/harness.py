@@ -13,10 +13,10 @@ import numpy as np
 from admission_envs import ParameterSpace, Problem
 from admission_envs.core.arrays import Array
 from admission_envs.core.errors import brief, checked_seed, whole
-from optimizers.errors import BudgetSpent, NotApplicable, OptimizerError
+from optimizers.errors import BudgetSpent, NotApplicable, OptimizerError, SimulatorError
 from optimizers.meter import Meter, MeteredProblem
 from optimizers.options import checked_options
-from optimizers.registry import Optimizer, load
+from optimizers.registry import BUILT_IN, Optimizer, load
 
 MARKS_A_DECADE = 24
 MAX_IDLE_YIELDS = 10_000
@@ -64,7 +64,7 @@ def minimize(
     `progress` is called now and then with the steps spent.
     """
     if not isinstance(problem, Problem):
-        raise ValueError(f"minimize needs a Problem from make_problem or Problem.from_env, not {brief(problem)}")
+        raise ValueError(f"minimize needs a Problem from make_problem, from_env or from_function, not {brief(problem)}")
     if not isinstance(method, str) and not callable(method):
         raise ValueError(f"method must be a name or a function, not {brief(method)}")
     name = method if isinstance(method, str) else getattr(method, "__name__", repr(method))
@@ -76,18 +76,31 @@ def minimize(
 
     history = _History(problem.space, problem.start, meter, progress)
     try:
-        metered = MeteredProblem(problem, meter, path_seeds)
+        metered = MeteredProblem(problem, meter, path_seeds, history.note)
         history.follow(optimizer(metered, np.random.default_rng(own_seeds), **options))
     except BudgetSpent:
         if not history.latest_steps:
-            raise ValueError(f"a budget of {meter.budget:,} steps is too small for one iteration of {name!r}") from None
+            raise ValueError(_nothing_recommended(name, meter, own=name in BUILT_IN)) from None
+    except SimulatorError:
+        raise
     except NotApplicable as error:
         raise NotApplicable(f"method {name!r} does not apply: {error}") from None
     except (Exception, SystemExit) as error:
+        if theta := vars(error).get("simulated_theta"):
+            raise SimulatorError(f"the simulator failed at theta={theta}: {type(error).__name__}: {error}") from error
         cause = str(error) if isinstance(error, OptimizerError) else f"{type(error).__name__}: {error}{_place(error)}"
         raise OptimizerError(f"method {name!r} failed after {meter.spent:,} steps: {cause}") from error
     history.keep_latest()
     return Result(name, history.kept[-1].theta.copy(), meter.spent, history.kept, history.seconds, meter.paid)
+
+
+def _nothing_recommended(name: str, meter: Meter, own: bool) -> str:
+    if own or not meter.spent:
+        return f"a budget of {meter.budget:,} steps is too small for one iteration of {name!r}"
+    return (
+        f"method {name!r} used up its budget of {meter.budget:,} steps before its first yield. Yield sooner, or, for "
+        "a solver that calls f(x) itself, use optimizers.adapters.from_minimizer"
+    )
 
 
 def _place(error: BaseException) -> str:
@@ -105,31 +118,33 @@ class _History:
         self.kept, self.seconds = [Checkpoint(0, start)], [0.0]
         self.latest: list[float] | None = None
         self.latest_steps, self.latest_time = 0, 0.0
-        self.began = time.perf_counter()
+        self.began, self.idle = time.perf_counter(), 0
+        count = int(MARKS_A_DECADE * math.log10(meter.budget)) + 1
+        self.marks = [round(meter.budget * 10 ** (-mark / MARKS_A_DECADE)) for mark in range(count)]
 
     def follow(self, recommendations: Iterator[Any]) -> None:
         if not isinstance(recommendations, Iterator):
             raise OptimizerError("an optimizer must be a generator function, which yields its recommendations")
-        meter, shape, idle = self.meter, self.space.low.shape, 0
-        count = int(MARKS_A_DECADE * math.log10(meter.budget)) + 1
-        marks = [round(meter.budget * 10 ** (-mark / MARKS_A_DECADE)) for mark in range(count)]
         for theta in recommendations:
-            point = np.asarray(theta, float)
-            if point.shape != shape or not math.isfinite(sum(values := point.tolist())):
-                raise OptimizerError(f"it yielded {brief(theta)}, not {shape[0]} finite numbers (no NaN or infinity)")
-            idle = 0 if meter.spent > self.latest_steps else idle + 1
-            if idle > MAX_IDLE_YIELDS:
-                if meter.spent < meter.budget:
-                    raise OptimizerError(f"it yielded {MAX_IDLE_YIELDS:,} times without running a step")
-                break
-            if meter.spent > marks[-1]:
-                self.keep_latest()
-                marks = [mark for mark in marks if mark >= meter.spent]
-                if self.progress:
-                    self.progress(meter.spent)
-            self.latest, self.latest_steps, self.latest_time = values, meter.spent, time.perf_counter()
+            self.note(theta)
         if self.latest is None and len(self.kept) == 1:
             raise OptimizerError("it ended without yielding a recommendation")
+
+    def note(self, theta: Any) -> None:
+        point, spent, shape = np.asarray(theta, float), self.meter.spent, self.space.low.shape
+        if point.shape != shape or not math.isfinite(sum(values := point.tolist())):
+            raise OptimizerError(f"it yielded {brief(theta)}, not {shape[0]} finite numbers (no NaN or infinity)")
+        self.idle = 0 if spent > self.latest_steps else self.idle + 1
+        if self.idle > MAX_IDLE_YIELDS:
+            if spent < self.meter.budget:
+                raise OptimizerError(f"it yielded {MAX_IDLE_YIELDS:,} times without running a step")
+            raise BudgetSpent
+        if spent > self.marks[-1]:
+            self.keep_latest()
+            self.marks = [mark for mark in self.marks if mark >= spent]
+            if self.progress:
+                self.progress(spent)
+        self.latest, self.latest_steps, self.latest_time = values, spent, time.perf_counter()
 
     def keep_latest(self) -> None:
         if self.latest is not None:

@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from admission_envs import Problem, SamplePath, Sensitivity
 from admission_envs.core.arrays import Floats
 from admission_envs.core.errors import checked_seed, whole
-from optimizers.errors import BudgetSpent, OptimizerError
+from optimizers.errors import BudgetSpent, OptimizerError, SimulatorError
 
 T = TypeVar("T")
 
-
+VERY_BAD = 1e30  # Stands in for an infinite cost, since methods subtract one cost from another.
 IN_ONE_PROCESS = "steps are counted in the process that the run began in, and cannot be taken in another"
 
 
@@ -82,29 +82,41 @@ class MeteredPath:
     def run(self, theta: ArrayLike, steps: int) -> float:
         """The mean cost of the next `steps` steps under θ."""
         mean = self._charged(self._path.run, theta, steps)
-        self._meter.pay(mean * steps)
-        return mean
+        self._pay(theta, mean * steps)
+        return VERY_BAD if mean == math.inf else mean
 
     def costs(self, theta: ArrayLike, steps: int) -> Floats:
         """The cost of each of the next `steps` steps under θ."""
         costs = self._charged(self._path.costs, theta, steps)
-        self._meter.pay(float(costs.sum()))
-        return costs
+        self._pay(theta, total := float(costs.sum()))
+        return np.minimum(costs, VERY_BAD) if total == math.inf else costs
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
         """As `SamplePath.sensitivity`. Only the steps that are run count."""
-        result = self._charged(partial(self._path.sensitivity, cycle=cycle), theta, steps)
+        result = self._charged(partial(self._path.sensitivity, cycle=cycle), theta, steps, blame=False)
         self._meter.refund(int(steps) - result.steps)
-        self._meter.pay(result.cost * result.steps)
+        self._pay(theta, result.cost * result.steps)
         return result
 
-    def _charged(self, run: Callable[[ArrayLike, int], T], theta: ArrayLike, steps: int) -> T:
+    def _charged(self, run: Callable[[ArrayLike, int], T], theta: ArrayLike, steps: int, blame: bool = True) -> T:
         steps = self._meter.charge(steps)
         try:
             return run(theta, steps)
-        except Exception:
+        except Exception as error:
             self._meter.refund(steps)
+            if blame and self._path.space.contains(theta):
+                # The error keeps its type, since a method may catch it. The harness reads the mark.
+                vars(error).setdefault("simulated_theta", _listed(theta))
             raise
+
+    def _pay(self, theta: ArrayLike, total: float) -> None:
+        if not total > -math.inf:
+            found = "NaN" if math.isnan(total) else "minus infinity"
+            raise SimulatorError(
+                f"the simulator gave a cost of {found} at theta={_listed(theta)}; "
+                "have it return a number there, or infinity for a θ that is out of the question"
+            )
+        self._meter.pay(total)
 
     def __deepcopy__(self, memo: object) -> "MeteredPath":
         """A path that goes on from the same state, and draws on the same budget."""
@@ -114,15 +126,25 @@ class MeteredPath:
         return copy.deepcopy(self)
 
 
+def _listed(theta: ArrayLike) -> list[float]:
+    return np.asarray(theta).tolist()
+
+
 def iterate(
     paths: Sequence[MeteredPath], update: Callable[..., None], memory: Any, points: Floats, block: int, iterations: int
 ) -> None:
-    """`admission_envs.views.recursion.iterate`, under the meter."""
+    """`admission_envs.views.recursion.iterate`, under the meter, or the same in Python where that does not compile."""
     from admission_envs.views import recursion  # It imports numba, which listing the methods should not.
 
     bare, meter = _opened(paths)
-    meter.charge(len(paths) * block * iterations)
-    meter.pay(recursion.iterate(bare, update, memory, points, block, iterations))
+    if recursion.compiles(bare):
+        meter.charge(len(paths) * block * iterations)
+        meter.pay(recursion.iterate(bare, update, memory, points, block, iterations))
+        return
+    space, points = bare[0].space, np.array(points, float).reshape(len(paths), -1)
+    for iteration in range(iterations):
+        costs = np.array([path.costs(space.project(point), block) for path, point in zip(paths, points, strict=True)])
+        update(memory, iteration, costs, points)
 
 
 def _opened(paths: Sequence[MeteredPath]) -> tuple[list[SamplePath], Meter]:
@@ -133,10 +155,13 @@ def _opened(paths: Sequence[MeteredPath]) -> tuple[list[SamplePath], Meter]:
 class MeteredProblem:
     """An optimizer's first argument. It has no exact cost and no settings."""
 
-    def __init__(self, problem: Problem, meter: Meter, seeds: np.random.SeedSequence) -> None:
+    def __init__(
+        self, problem: Problem, meter: Meter, seeds: np.random.SeedSequence, listener: Callable[[Any], object] = id
+    ) -> None:
         self.space, self.start = problem.space, problem.start
         self.has_sensitivity, self.has_cycles = problem.has_sensitivity, problem.has_cycles
-        self._simulate, self._meter = problem.simulate, meter
+        self.has_memory, self.is_live = problem.has_memory, problem.is_live
+        self._simulate, self._meter, self._listener = problem.simulate, meter, listener
         self._salt, unnamed = seeds.generate_state(2, np.uint64).tolist()
         self._unnamed = np.random.default_rng(unnamed)
 
@@ -153,6 +178,10 @@ class MeteredProblem:
         seed = checked_seed(seed)
         label = int(self._unnamed.integers(2**63)) if seed is None else seed
         return MeteredPath(self._simulate(label ^ self._salt), self._meter)
+
+    def recommend(self, theta: ArrayLike) -> None:
+        """The same as yielding θ, for code that cannot yield, such as a function that a solver calls."""
+        self._listener(theta)
 
     def __deepcopy__(self, memo: object) -> "MeteredProblem":
         return self

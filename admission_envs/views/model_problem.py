@@ -29,6 +29,8 @@ class _IsRandom(Exception):
 
 
 class ModelProblem(Problem):
+    has_memory = True
+
     def __init__(
         self, env_id: str, engine: Engine, solver: str | None, prelude: tuple[Engine, int] | None = None
     ) -> None:

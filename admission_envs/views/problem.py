@@ -23,6 +23,7 @@ from admission_envs.core.solver import Solver
 from admission_envs.core.space import ParameterSpace
 from admission_envs.views.env_path import EnvPath, ParametricPolicy
 from admission_envs.views.estimate import BATCHES, Estimate, with_warning
+from admission_envs.views.function_path import FunctionPath, NoisyFunction
 from admission_envs.views.live_path import Change, LivePath
 from admission_envs.views.long_run import Hidden, Length, for_steps, until_precise
 
@@ -54,6 +55,8 @@ class Problem(ABC):
 
     has_sensitivity = False  # Whether its paths offer `sensitivity`,
     has_cycles = False  # and whether with `cycle=True`.
+    has_memory: bool | None = None  # Whether a step's cost depends on earlier steps, if that is known.
+    is_live = False  # Whether all its paths are one running system.
     rare_events = Hidden()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -82,6 +85,20 @@ class Problem(ABC):
         its reward, and a new episode follows each one that ends. `start` defaults to the middle of the space.
         """
         return EnvProblem(env, policy, space, start)
+
+    @staticmethod
+    def from_function(
+        function: Callable[[Array, np.random.Generator], float],
+        space: ParameterSpace | gym.spaces.Box,
+        start: ArrayLike | None = None,
+    ) -> "Problem":
+        """A problem from a noisy function, such as one run of a SimPy model.
+
+        `function(theta, rng)` is the cost of one step, so a budget counts its calls. Draw all its randomness from
+        `rng`, so that two θ can be compared on the same random numbers. It may return infinity for a θ that is out
+        of the question. `start` defaults to the middle of the space.
+        """
+        return FunctionProblem(function, space, start)
 
     @abstractmethod
     def policy(self, theta: ArrayLike) -> Policy:
@@ -185,9 +202,12 @@ class Problem(ABC):
 class LiveProblem(Problem):
     """What `Problem.live` makes. Its estimates and exact answers are those of the problem as it began."""
 
+    is_live = True
+
     def __init__(self, source: Problem, seed: int | None, changes: Sequence[Change], period: int | None = None) -> None:
         super().__init__(source.space, source.start)
         self.has_sensitivity, self.has_cycles = source.has_sensitivity, source.has_cycles
+        self.has_memory = source.has_memory
         self._source, self._seed, self._period, self._path = source, seed, period, cast(LivePath | None, None)
         if isinstance(source, LiveProblem):
             raise ValueError("the problem is live already; give the seed and the changes to the first call of live")
@@ -231,11 +251,10 @@ class LiveProblem(Problem):
 class EnvProblem(Problem):
     """What `Problem.from_env` makes."""
 
+    has_memory = True
+
     def __init__(self, env: Any, policy: ParametricPolicy, space: Any, start: ArrayLike | None) -> None:
-        if isinstance(space, gym.spaces.Box):
-            space = ParameterSpace(space.low, space.high, integer=space.dtype is not None and space.dtype.kind in "iu")
-        if not isinstance(space, ParameterSpace):
-            raise ValueError(f"space must be an admission_envs.ParameterSpace or a Box, not a {type(space).__name__}")
+        space = _as_space(space)
         if not callable(policy):
             raise ValueError("policy must be a function policy(theta, observation)")
         if isinstance(env, gym.Env):
@@ -252,6 +271,33 @@ class EnvProblem(Problem):
 
     def simulate(self, seed: int | None = None) -> EnvPath:
         return EnvPath(self._make_env(), self._policy, self.space, checked_seed(seed))
+
+
+class FunctionProblem(Problem):
+    """What `Problem.from_function` makes."""
+
+    has_memory = False
+
+    def __init__(self, function: NoisyFunction, space: Any, start: ArrayLike | None) -> None:
+        if not callable(function):
+            raise ValueError("function must be a function of (theta, rng) that returns a cost")
+        space = _as_space(space)
+        super().__init__(space, space.project(space.from_unit(0.5)) if start is None else start)
+        self._function = function
+
+    def policy(self, theta: ArrayLike) -> Policy:
+        raise ValueError("a problem made from a function has no observations, and so no policy")
+
+    def simulate(self, seed: int | None = None) -> FunctionPath:
+        return FunctionPath(self._function, self.space, checked_seed(seed))
+
+
+def _as_space(space: Any) -> ParameterSpace:
+    if isinstance(space, gym.spaces.Box):
+        return ParameterSpace(space.low, space.high, integer=space.dtype is not None and space.dtype.kind in "iu")
+    if not isinstance(space, ParameterSpace):
+        raise ValueError(f"space must be an admission_envs.ParameterSpace or a Box, not a {type(space).__name__}")
+    return space
 
 
 def cores() -> int:
