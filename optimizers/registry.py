@@ -30,6 +30,8 @@ BUILT_IN = {
     "cma": "optimizers.adapters.peers:cma",
     "optuna": "optimizers.adapters.peers:optuna",
     "nevergrad": "optimizers.adapters.peers:nevergrad",
+    "nelder-mead": "optimizers.adapters.peers:nelder_mead",
+    "cobyqa": "optimizers.adapters.peers:cobyqa",
 }
 LIBRARIES = ("cma", "optuna", "nevergrad")  # The methods that run the library of their name.
 

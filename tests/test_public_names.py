@@ -17,8 +17,9 @@ PUBLIC = {
     "NonNegative Number ParameterSpace PolicyClass Positive Probe Sampler Share Sight Solver Streams Whole alias_table "
     "at_most bits branch check_model exponential from_action is_exponential kernel pick poisson_table sample spread "
     "streams to_action uniform unit_box unknown",
-    "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result minimize names",
-    "optimizers.adapters": "Searcher ask_and_tell",
+    "optimizers": "Checkpoint MeteredPath MeteredProblem NotApplicable OptimizerError Result SimulatorError "
+    "minimize names",
+    "optimizers.adapters": "Searcher ask_and_tell from_minimizer",
     "optimizers.testing": "check_optimizer",
     "baselines": "Agent GapCallback SB3VecEnv Training instances load_agent load_results make_vec_env "
     "run_benchmark train write_report zoo_wrapper",
@@ -26,7 +27,8 @@ PUBLIC = {
 ENVIRONMENTS = """MMPPAdmission SMMPPAdmission ABRFlowControl ABRNetwork CircuitAdmission FrameAdmission
 EMITAdmission TunableQueue FeedbackQueues TraceAdmission ServiceAdmission"""
 METHODS = """auto discrete-spsa two-timescale-spsa two-timescale-fd cyclic-fd fd smoothed-functional correlation
-sign-fd sign-smoothed-functional sign-correlation sign-spsa surrogate ipa random-search cma optuna nevergrad"""
+sign-fd sign-smoothed-functional sign-correlation sign-spsa surrogate ipa random-search cma optuna nevergrad
+nelder-mead cobyqa"""
 
 
 @pytest.mark.parametrize("name", PUBLIC)

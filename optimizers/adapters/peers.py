@@ -1,4 +1,4 @@
-"""Random search, CMA-ES, Optuna and nevergrad, on the ask/tell adapter.
+"""Random search, CMA-ES, Optuna and nevergrad on the ask/tell adapter, and two of scipy's solvers on the other.
 
 `evaluations` is the number of points that share the budget equally.
 """
@@ -8,15 +8,20 @@ import math
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.random import mtrand
+from pydantic import Field
 
 from admission_envs.core.arrays import Array, Floats
 from optimizers.adapters.ask_tell import ask_and_tell
+from optimizers.adapters.minimizer import from_minimizer
 from optimizers.meter import MeteredProblem
 from optimizers.options import Count, Positive
+
+Radius = Annotated[float, Field(gt=0, le=0.5)]  # A share of each range.
+_NO_END = {"maxfev": 10**9, "maxiter": 10**9}  # The budget ends the search.
 
 
 def random_search(
@@ -51,6 +56,36 @@ def nevergrad(
     """
     block = _block(problem, evaluations, 0.3)
     return ask_and_tell(problem, _Nevergrad(_origin(problem), algorithm, problem.budget // block, rng), block)
+
+
+def nelder_mead(
+    problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None, radius: Radius = 0.2
+) -> Iterator[Array]:
+    """scipy's Nelder-Mead, with Gao and Han's constants, from a simplex whose edges are `radius` long."""
+
+    def solve(f: Any, origin: Floats, bounds: Any) -> None:
+        edges = np.diag(np.where(origin + radius <= 1, radius, -radius))
+        simplex = np.vstack([origin, origin + edges])
+        options = {"initial_simplex": simplex, "adaptive": len(origin) > 2, "xatol": 1e-9, "fatol": math.inf}
+        _scipy().minimize(f, origin, method="Nelder-Mead", bounds=bounds, options=options | _NO_END)
+
+    return from_minimizer(solve)(problem, rng, evaluations=evaluations)
+
+
+def cobyqa(
+    problem: MeteredProblem, rng: np.random.Generator, *, evaluations: Count | None = None, radius: Radius = 0.2
+) -> Iterator[Array]:
+    """scipy's COBYQA, which fits quadratics in a trust region that begins at `radius`."""
+
+    def solve(f: Any, origin: Floats, bounds: Any) -> None:
+        options = {"initial_tr_radius": radius, "final_tr_radius": 1e-5 * radius}
+        _scipy().minimize(f, origin, method="COBYQA", bounds=bounds, options=options | _NO_END)
+
+    return from_minimizer(solve)(problem, rng, evaluations=evaluations)
+
+
+def _scipy() -> Any:
+    return import_module("scipy.optimize")  # It takes long to load.
 
 
 def _origin(problem: MeteredProblem) -> Floats:

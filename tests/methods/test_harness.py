@@ -57,6 +57,9 @@ def test_every_method_runs_or_declines_within_its_budget(env_id):
 @each_method
 def test_a_budget_too_small_for_one_iteration(method):
     problem = make_problem("EMITAdmission-v0" if method == "ipa" else MMPP)
+    if method in ("nelder-mead", "cobyqa"):  # Their first call of f tries the start, and is a recommendation.
+        assert minimize(problem, method, budget=1).theta.tolist() == problem.start.tolist()
+        return
     with pytest.raises(ValueError, match=f"a budget of 1 steps is too small for one iteration of '{method}'"):
         minimize(problem, method, budget=1)
 
@@ -80,10 +83,9 @@ def test_an_optimizer_sees_no_answers():
     def peeking(problem, rng):
         offered = {name for each in (problem, problem.simulate()) for name in dir(each) if not name.startswith("_")}
         assert offered == {
-            *["space", "start", "budget", "remaining", "simulate", "has_sensitivity", "has_cycles"],
-            "run",
-            "costs",
-            "sensitivity",
+            *["space", "start", "budget", "remaining", "simulate", "recommend"],
+            *["has_sensitivity", "has_cycles", "has_memory", "is_live"],
+            *["run", "costs", "sensitivity"],
         }
         yield problem.start
 

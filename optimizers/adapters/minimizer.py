@@ -1,0 +1,53 @@
+"""One adapter for every solver that wants to call f(x) itself."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.errors import whole
+from optimizers.meter import MeteredProblem
+from optimizers.registry import Optimizer
+
+Minimizer = Callable[[Callable[[ArrayLike], float], Floats, list[tuple[float, float]]], object]
+
+
+def from_minimizer(minimizer: Minimizer) -> Optimizer:
+    """An optimizer from `minimizer(f, x0, bounds)`, such as a call of `scipy.optimize.minimize`.
+
+    x is in the unit cube, which follows the scale of the parameter space. `f(x)` runs the nearest feasible θ on a new
+    path, always with one seed, so that f is deterministic. The optimizer's one option, `evaluations`, is the number
+    of calls that share the budget equally. The recommendation is the best point so far, whether the solver returns
+    or the budget ends first.
+    """
+    if not callable(minimizer):
+        raise ValueError("minimizer must be a function of (f, x0, bounds)")
+
+    def optimizer(
+        problem: MeteredProblem, rng: np.random.Generator, *, evaluations: int | None = None
+    ) -> Iterator[Array]:
+        objective = _Objective(problem, evaluations)
+        minimizer(objective, problem.space.to_unit(problem.start), [(0.0, 1.0)] * len(problem.space))
+        yield objective.best
+
+    optimizer.__name__ = getattr(minimizer, "__name__", "minimizer")
+    return optimizer
+
+
+class _Objective:
+    def __init__(self, problem: MeteredProblem, evaluations: int | None) -> None:
+        if evaluations is None:  # A larger budget buys more points and longer paths, and more parameters more points.
+            evaluations = math.ceil(max(0.2 * math.sqrt(problem.budget), 20 * len(problem.space)))
+        self.problem, self.block = problem, max(problem.budget // whole("evaluations", evaluations), 1)
+        self.best, self.least = problem.start, math.inf
+
+    def __call__(self, x: ArrayLike) -> float:
+        space = self.problem.space
+        theta = space.project(space.from_unit(x))
+        cost = self.problem.simulate(0).run(theta, self.block)
+        if cost < self.least:
+            self.best, self.least = theta, cost
+        self.problem.recommend(self.best)
+        return cost
