@@ -1,13 +1,12 @@
 """One round of measurements: three points along each parameter, all on the same random numbers."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from admission_envs import ParameterSpace
-from admission_envs.core.arrays import Array, Floats
-from optimizers.meter import MeteredPath, MeteredProblem
+from admission_envs.core.arrays import Floats
+from optimizers.meter import VERY_BAD, MeteredPath, MeteredProblem
 from optimizers.parts.lines import line
 
 BATCHES = 8
@@ -22,25 +21,25 @@ class Round(NamedTuple):
 class Probes:
     """Each probe keeps its path from round to round, so that only the first round pays for a warm-up."""
 
-    def __init__(self, problem: MeteredProblem, space: ParameterSpace, to_theta: Callable[[Floats], Array]) -> None:
-        self.problem, self.space, self.to_theta = problem, space, to_theta
+    def __init__(self, problem: MeteredProblem) -> None:
+        self.problem, self.space = problem, problem.space
         self.paths: dict[int, MeteredPath] = {}
 
-    def measure(self, centre: Floats, widths: Floats, block: float, budget: int) -> Round:
-        """Run `block` steps at each point, or share out `budget` if too little of it would be left."""
+    def measure(self, centre: Floats, widths: Floats, block: float) -> Round:
+        """Run `block` steps at each point, or share out the budget if too little of it would be left."""
         values = _three_values(self.space, centre, widths)
         points = np.vstack([line(self.space, centre, axis, each) for axis, each in enumerate(values)])
         roles = np.where((points == centre).all(axis=1), -1, np.arange(len(points))).tolist()  # −1: the centre
-        thetas = {role: self.to_theta(point) for role, point in zip(roles, points, strict=True)}
+        thetas = dict(zip(roles, points, strict=True))
         if not thetas.keys() <= self.paths.keys():
             seed = self.problem.remaining  # Any number that is new each time.
             self.paths = {role: self.problem.simulate(seed) for role in thetas}
         self.paths = {role: self.paths[role] for role in thetas}  # A path that sat out would be out of step.
 
-        affordable = budget / len(thetas)
+        affordable = self.problem.remaining / len(thetas)
         steps = max(int(block if affordable > 1.7 * block else affordable) // BATCHES, 1)
         means = {role: [path.run(thetas[role], steps) for _ in range(BATCHES)] for role, path in self.paths.items()}
-        costs = np.array([means[role] for role in roles])
+        costs = _without_cliffs(np.array([means[role] for role in roles]))
         # Paths that differ by more than the noise of one step may hold a backlog that would taint later rounds.
         if np.ptp(costs.mean(axis=1)) > 2 * np.sqrt(steps) * costs.std(axis=1).min():
             self.paths = {}
@@ -50,10 +49,14 @@ class Probes:
 def _three_values(space: ParameterSpace, centre: Floats, widths: Floats) -> Floats:
     unit = space.to_unit(centre)
     low, high = space.from_unit(unit - widths), space.from_unit(unit + widths)
-    if space.integer:  # The neighbours at least, so that the last rounds are a race among them.
-        low, high = (
-            np.rint(low).clip(max=centre - 1).clip(space.low),
-            np.rint(high).clip(centre + 1).clip(max=space.high),
-        )
+    # An integer's probes are its neighbours at least, so that the last rounds are a race among them.
+    low = np.where(space.integers, np.rint(low).clip(max=centre - 1).clip(space.low), low)
+    high = np.where(space.integers, np.rint(high).clip(centre + 1).clip(max=space.high), high)
     middle = np.where((low < centre) & (centre < high), centre, (low + high) / 2)
-    return np.column_stack([low, np.rint(middle) if space.integer else middle, high])
+    return np.column_stack([low, space.rounded(middle), high])
+
+
+def _without_cliffs(costs: Floats) -> Floats:
+    """A parabola can follow a steep rise, and not an infinite one."""
+    finite = costs[costs < VERY_BAD / 1e6]
+    return costs.clip(max=finite.max() + 3 * np.ptp(finite) + 1e-6 * abs(finite.max())) if len(finite) else costs

@@ -1,56 +1,52 @@
 """A trust-region search with one region for each parameter, and blocks that grow as noise takes over."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from admission_envs import ParameterSpace
-from admission_envs.core.arrays import Array, Floats
+from admission_envs.core.arrays import Floats
 from optimizers.auto.parabolas import Parabolas
 from optimizers.auto.probes import Probes, Round
 from optimizers.meter import MeteredProblem
 from optimizers.parts.lines import fill
 from optimizers.parts.paths import operable
 
-SHORTEST_BLOCK = 60
+ROUNDS, SHORTEST_BLOCK = 40, 60
 FIRST_WIDTH, WIDEST = 0.07, 0.3
 # Wider probes show more through the noise, but a cost that is not symmetric then misleads the parabola.
 WIDEST_FOR_NOISE = 0.05
 FAINT, CLEAR = 2.5, 8  # In standard errors.
-SHRINK, WIDEN, GROW = 0.6, 1.2, 1.5
+SHRINK, WIDEN, GROW, REACH_OUT = 0.6, 1.2, 1.5, 2
 
 
-def search(
-    problem: MeteredProblem,
-    space: ParameterSpace,
-    start: Floats,
-    budget: int,
-    rounds: int,
-    to_theta: Callable[[Floats], Array] = np.asarray,
-) -> Iterator[Floats]:
-    """Spend `budget` steps on points of `space`, in at most about `rounds` rounds, and yield the best after each."""
-    probes, feasible, reserve = Probes(problem, space, to_theta), operable(space), problem.remaining - budget
-    unit, widths, last_move = space.to_unit(start), np.full(len(space), FIRST_WIDTH), np.zeros(len(space))
-    block, history = max(budget / (2 * len(space) + 1) / rounds, SHORTEST_BLOCK), list[Round]()
-    while problem.remaining - reserve > budget / 100:
+def search(problem: MeteredProblem, unit: Floats) -> Iterator[Floats]:
+    """Spend the rest of the budget, and yield the best point after each."""
+    space, budget, probes, feasible = problem.space, problem.remaining, Probes(problem), operable(problem.space)
+    widths, last_move = np.full(len(space), FIRST_WIDTH), np.zeros(len(space))
+    block, history = max(budget / (2 * len(space) + 1) / ROUNDS, SHORTEST_BLOCK), list[Round]()
+    while problem.remaining > budget / 100:
         centre = feasible(space.from_unit(unit)).astype(float)
-        history.append(probes.measure(centre, widths, block, problem.remaining - reserve))
+        history.append(probes.measure(centre, widths, block))
         reach = np.maximum(widths, np.ptp(history[-1].positions, axis=1) / 2)
         model = Parabolas.fit(history, space.to_unit(centre), unit)
         move = model.lowest(space, reach) - unit
 
         at_edge, clarity = abs(move) > 0.8 * reach, model.clarity(reach)
+        # Under constraints, a wide probe would make the other parameters give way.
+        is_flat = (np.ptp(history[-1].costs, axis=1) == 0).all(axis=1) & (not space.constrained)
         cases = [
+            is_flat,
             at_edge & (move * last_move < 0),
             at_edge,
             clarity > CLEAR,
             (clarity < FAINT) & (reach < WIDEST_FOR_NOISE),
         ]
-        widths = (reach * np.select(cases, [SHRINK, GROW, SHRINK, WIDEN], 1)).clip(1e-9, WIDEST)
+        widths = (reach * np.select(cases, [REACH_OUT, SHRINK, GROW, SHRINK, WIDEN], 1)).clip(1e-9, WIDEST)
         if space.integer or (clarity < CLEAR).any():
             block *= 1.3 if at_edge.any() else 2
         unit, last_move = unit + move, move
-        yield _with_idle_capacity(space, space.from_unit(unit), history)
+        yield space.to_unit(_with_idle_capacity(space, space.from_unit(unit), history))
 
 
 def _with_idle_capacity(space: ParameterSpace, theta: Floats, history: list[Round]) -> Floats:

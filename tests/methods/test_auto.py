@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from admission_envs import ParameterSpace, Problem, make_problem
+from baselines import instances
+from examples import noisy_functions
 from optimizers import minimize
 from tests.methods.scripted import Scripted
 from tests.models.test_circuit import random_network
@@ -48,6 +50,60 @@ def test_gaps_with_two_million_steps(env_id, settings):
 def test_the_tunable_systems(env_id, settings):
     problem = make_problem(env_id, **settings)
     assert gaps(problem, 200_000, 10).max() < 0.001 * (problem.exact_cost(problem.start) / problem.optimum().cost - 1)
+
+
+def test_a_small_budget():
+    assert np.median(gaps(make_problem("MMPPAdmission-v0"), 20_000, 30)) <= 0.1
+
+
+def test_twenty_costs():
+    tasks = [task for task in instances("phase-costs", "test", 3) if len(task["settings"]["rejection_cost"]) == 20]
+    assert np.median(gaps(make_problem("MMPPAdmission-v0", **tasks[0]["settings"]), 200_000, 9)) <= 0.15
+
+
+def test_no_seed_goes_astray_on_flow_control():
+    assert gaps(make_problem("ABRFlowControl-v0"), 200_000, 40).max() <= 0.03
+
+
+def test_the_networks_plateau():
+    problem = make_problem("ABRNetwork-v0")
+    thetas = [minimize(problem, budget=10**6, seed=seed).theta for seed in range(3)]
+    assert np.median([problem.evaluate(theta, 400_000).mean for theta in thetas]) <= 6.05
+
+
+@pytest.mark.parametrize("costs", [[20, 800, 60, 300, 10], [400, 15, 100, 100, 30]])
+def test_a_live_system(costs):
+    problem = make_problem("MMPPAdmission-v0", rejection_cost=costs)
+    results = [minimize(problem.live(), budget=2 * 10**6, seed=seed) for seed in range(9)]
+    assert np.median([problem.exact_cost(each.theta) for each in results]) <= 1.05 * problem.optimum().cost
+    assert np.median([each.paid for each in results]) < problem.exact_cost(problem.start) / 1.5
+
+
+@pytest.mark.parametrize("function", [noisy_functions.ellipsoid, noisy_functions.rosenbrock])
+def test_parameters_that_act_together(function):
+    effort = {"budget": 200_000, "seeds": 3}
+    ours = noisy_functions.share_left(function, 10, False, "auto", **effort)
+    assert ours < noisy_functions.share_left(function, 10, False, "cma", **effort, evaluations=2000)
+
+
+def test_a_saw_tooth_without_noise():
+    def stock(theta, rng):
+        return 5 * theta.sum() - 9 * min(np.ceil(theta).sum(), 18)
+
+    problem = Problem.from_function(stock, ParameterSpace([0] * 6, [10] * 6), [3] * 6)
+    assert stock(minimize(problem, budget=1000).theta, None) < 0.95 * (5 * 12 - 9 * 18)
+
+
+@pytest.mark.parametrize("budget", [7, 20, 49, 100, 333])
+@pytest.mark.parametrize("has_memory", [False, True])
+def test_a_tiny_budget_gives_a_point_or_says_that_it_is_too_small(budget, has_memory):
+    problem = Problem.from_function(lambda theta, rng: theta @ theta, ParameterSpace([-1] * 3, [9] * 3))
+    problem.has_memory = has_memory
+    if budget < 20:
+        with pytest.raises(ValueError, match="too small for one iteration"):
+            minimize(problem, budget=budget)
+    else:
+        assert np.linalg.norm(minimize(problem, budget=budget).theta) < np.linalg.norm(problem.start)
 
 
 def test_fifty_parameters():
