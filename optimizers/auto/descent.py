@@ -40,7 +40,7 @@ DIAGONAL = Plan(_together, stride=0.25, first_width=0.2, last_width=0.05, rounds
 WIDE = Plan(_all_at_once, stride=0.4, first_width=0.2, last_width=0.08, rounds=100, shortest_block=40)
 AXES = Plan(np.eye, stride=0.26, first_width=0.06, last_width=0.03, rounds=80, shortest_block=100)
 # Without common random numbers only wide probes show, and a block inherits the backlog of the one before it.
-LIVE = Plan(_all_at_once, stride=0.5, first_width=0.22, last_width=0.07, rounds=60, shortest_block=1500)
+LIVE = Plan(_all_at_once, stride=0.5, first_width=0.28, last_width=0.1, rounds=60, shortest_block=1500)
 
 WIDEST, WIDEN, NARROW = 0.5, 1.3, 2
 MEMORY = 0.9  # The weight that a slope keeps, with each round, in the measure of its usual size.

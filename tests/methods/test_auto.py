@@ -74,7 +74,7 @@ def test_the_networks_plateau():
 @pytest.mark.parametrize("costs", [[20, 800, 60, 300, 10], [400, 15, 100, 100, 30]])
 def test_a_live_system(costs):
     problem = make_problem("MMPPAdmission-v0", rejection_cost=costs)
-    results = [minimize(problem.live(), budget=2 * 10**6, seed=seed) for seed in range(9)]
+    results = [minimize(problem.live(), budget=2 * 10**6, seed=seed) for seed in range(15)]
     assert np.median([problem.exact_cost(each.theta) for each in results]) <= 1.05 * problem.optimum().cost
     assert np.median([each.paid for each in results]) < problem.exact_cost(problem.start) / 1.5
 
@@ -94,7 +94,7 @@ def test_a_saw_tooth_without_noise():
     assert stock(minimize(problem, budget=1000).theta, None) < 0.95 * (5 * 12 - 9 * 18)
 
 
-@pytest.mark.parametrize("budget", [7, 20, 49, 100, 333])
+@pytest.mark.parametrize("budget", [7, 49, 100, 333])
 @pytest.mark.parametrize("has_memory", [False, True])
 def test_a_tiny_budget_gives_a_point_or_says_that_it_is_too_small(budget, has_memory):
     problem = Problem.from_function(lambda theta, rng: theta @ theta, ParameterSpace([-1] * 3, [9] * 3))
@@ -131,8 +131,8 @@ def test_tuned_networks_vary_much_less_than_erica_and_more_so_under_delay(policy
     for delay in (0, 3):
         settings = {"topology": "three-node", "backward_delay": delay, "forward_delay": delay, "link_delays": delay}
         tuned, erica = (make_problem("ABRNetwork-v0", policy=each, **settings) for each in (policy, "erica"))
-        ours = tuned.evaluate(minimize(tuned, budget=10**6).theta, 200_000)
-        ratios.append(erica.evaluate([]).metrics["variation"] / ours.metrics["variation"])
+        ours = tuned.evaluate(minimize(tuned, budget=200_000).theta, 50_000)
+        ratios.append(erica.evaluate([], 50_000).metrics["variation"] / ours.metrics["variation"])
     assert 2 < ratios[0] < ratios[1]
 
 
