@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bounds clients speed intervals docs install
+.PHONY: demo test lint bounds clients speed intervals simopt docs install
 
 demo: $(INSTALLED)  ## SPSA against RL on a hard task, scored against the exact optimum
 	$(BIN)/admission bench demo --out results/demo
@@ -28,6 +28,11 @@ speed: $(INSTALLED)  ## Ratios to other simulators; run it on an idle machine
 
 intervals: $(INSTALLED)  ## How often simulated scores cover the exact cost
 	$(BIN)/python -m tests.intervals
+
+simopt:  ## `auto` against SimOpt's solvers; SimOpt needs an older numpy, and so an environment of its own
+	$(PYTHON) -m venv results/simopt-venv
+	results/simopt-venv/bin/pip install --quiet --editable . simoptlib==1.2.4
+	results/simopt-venv/bin/python examples/simopt_comparison.py
 
 docs: $(INSTALLED)  ## The environments' pages, from their docstrings
 	$(BIN)/python docs/generate.py
