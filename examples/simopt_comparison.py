@@ -45,6 +45,7 @@ RIVALS = {
     "DISCRETE": ["RNDSRCH", "DASSO"],
     "MIXED": ["RNDSRCH"],
 }
+FAILING = {("HOTEL-1", "DASSO")}  # It runs for minutes, and ends without an answer.
 MOST_MEMORY = 6 * 2**30  # For each process. A solver that needs more has failed.
 
 
@@ -118,6 +119,7 @@ def main():
     with ProcessPoolExecutor(arguments.jobs) as pool:
         for name in arguments.problems:
             rivals = RIVALS[problem_directory[name].variable_type.name]
+            rivals = [solver for solver in rivals if (name, solver) not in FAILING]
             costs = {solver: median_cost(pool, name, solver, arguments.seeds) for solver in [*rivals, "auto"]}
             start, best = median_cost(pool, name, "start", 1), min(rivals, key=costs.get)
             share = f"{(start - costs['auto']) / (start - costs[best]):.1%}" if costs[best] < start else "–"
