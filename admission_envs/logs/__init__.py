@@ -1,1 +1,1 @@
-"""From a file to the times of its requests."""
+"""From files to requests, in three steps: `source` gives lines, `formats` named cells, and `fields` their meaning."""

@@ -1,0 +1,83 @@
+"""Lines that are not the file's own: the records of a JSON document, and a log inside another."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+
+import polars as pl
+
+from admission_envs.logs.limits import Allowance
+from admission_envs.logs.source.text import HEAD_LINES, Lines, TextFile
+
+BATCH, LARGEST_RECORD = 50_000, 2**26
+# Where exports keep their records.
+_LIST = re.compile(
+    r'(?i)"(?:hits|entries|records|events|data|results?|logs|items|requests|datapoints)"\s*:\s*\[(?=\s*\{)'
+)
+_BETWEEN, _BETWEEN_ARRAYS = re.compile(r"[\s,]*"), re.compile(r"[\s,\[\]]*")
+_decode = json.JSONDecoder(parse_float=str, parse_int=str).raw_decode
+
+
+def is_document(opening: str) -> bool:
+    """Whether it is JSON, and not one object a line."""
+    if re.match(r'\s*\[\s*\{|\s*\{\s*\n\s*"', opening):
+        return True
+    first, _, rest = opening.strip().partition("\n")
+    return first.startswith("{") and not rest.strip() and bool(_LIST.search(first))
+
+
+class JsonDocument:
+    """Each record as one line, numbered from 1. The records are an array, a run of objects, or an export's list."""
+
+    def __init__(self, file: TextFile) -> None:
+        self.file = file
+        self.is_wrapped = file.opening.lstrip().startswith("{") and bool(_LIST.search(file.opening))
+        allowance, file.allowance = file.allowance, Allowance()
+        self.head = list(itertools.islice(self._records(), HEAD_LINES))
+        file.allowance = allowance
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        records, number = self._records(), 1
+        while batch := list(itertools.islice(records, BATCH)):
+            self.file.allowance.spend(lines=len(batch))
+            yield pl.DataFrame({"text": batch}).with_row_index("line", number)
+            number += len(batch)
+
+    def _records(self) -> Iterator[str]:
+        between = _BETWEEN if self.is_wrapped else _BETWEEN_ARRAYS
+        text, is_inside = "", not self.is_wrapped
+        for piece in self.file.pieces():
+            text, at = text + piece.decode(), 0
+            while True:
+                if not is_inside:
+                    found = _LIST.search(text, at)
+                    at, is_inside = found.end() if found else max(at, len(text) - 200), bool(found)
+                at = between.match(text, at).end()  # type: ignore[union-attr]
+                if not is_inside or at == len(text):
+                    break
+                if text[at] == "]":
+                    is_inside = False
+                    continue
+                try:
+                    start, at = at, _decode(text, at)[1]
+                except (ValueError, RecursionError):  # The rest of the record may be in the next piece.
+                    break
+                yield text[start:at].replace("\n", " ")
+            if len(text := text[at:]) > LARGEST_RECORD:
+                break
+        if is_inside and (text.strip() or self.is_wrapped):
+            raise ValueError(f"its JSON is damaged or cut short at {text[:40]!r}; export it again")
+
+
+class Unwrapped:
+    """The lines that a container runtime or a collector keeps in JSON records, each after its record's time."""
+
+    def __init__(self, lines: Lines, text_key: str, time_key: str) -> None:
+        record = pl.col("text")
+        time, text = (record.str.json_path_match(f"$['{key}']") for key in (time_key, text_key))
+        self.lines, self.inner = lines, pl.coalesce(time + " " + text.str.strip_chars_end(), record).alias("text")
+        self.head = pl.DataFrame({"text": lines.head}).select(self.inner).to_series().to_list()
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        return (frame.with_columns(self.inner) for frame in self.lines.frames())

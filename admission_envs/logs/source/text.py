@@ -1,0 +1,116 @@
+"""A log as lines of text, however it was encoded."""
+
+import codecs
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Protocol
+
+import polars as pl
+
+from admission_envs.logs.limits import LONGEST_LINE, Allowance
+from admission_envs.logs.source.files import Source
+
+BLOCK, HEAD_LINES = 2**24, 2000
+NULS = "runs of NUL bytes"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CONTROLS = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_TOO_LONG = f"a line is longer than {LONGEST_LINE:,} bytes; remove it, and give one request a line"
+
+
+class Lines(Protocol):
+    """`head` holds the first lines. `frames` gives them all, as the columns line and text."""
+
+    head: list[str]
+
+    def frames(self) -> Iterator[pl.DataFrame]: ...
+
+
+class TextFile:
+    def __init__(self, source: Source, allowance: Allowance) -> None:
+        self.source, self.allowance, self.skipped = source, allowance, Counter[str]()
+        first = b"".join(itertools.islice(self._bytes(LONGEST_LINE, Allowance(), Counter()), 4))
+        if first[257:262] == b"ustar":
+            raise ValueError("it is a tar archive; unpack it, and give the folder")
+        self.encoding = _encoding(first)
+        text = codecs.getincrementaldecoder(self.encoding)("replace").decode(first)
+        if len(_CONTROLS.findall(text)) + len(re.findall("\0+", text)) > len(text) / 100 + 1:
+            raise ValueError("it is not a text file; give a text log, CSV, JSON, Parquet or xlsx")
+        self.opening = _tidied(text.encode(errors="replace"), Counter()).decode()
+        self.is_whole = len(first) < 3 * LONGEST_LINE
+        self.head = self.opening.split("\n")[: None if self.is_whole else -1][:HEAD_LINES]
+
+    def check_line_lengths(self) -> None:
+        if max(map(len, self.opening.split("\n"))) > LONGEST_LINE:
+            raise ValueError(_TOO_LONG)
+
+    def pieces(self) -> Iterator[bytes]:
+        """All of it, as valid UTF-8."""
+        # Times are ASCII, so a wrong guess at a code page can spoil only the other fields.
+        decoder = codecs.getincrementaldecoder(self.encoding)("replace")
+        for block in self._bytes(BLOCK, self.allowance, self.skipped):
+            is_plain = self.encoding in ("utf-8", "cp1252") and not decoder.getstate()[0] and block.isascii()
+            yield block if is_plain else decoder.decode(block).encode(errors="replace")
+
+    def blocks(self) -> Iterator[tuple[int, int, bytes]]:
+        """Whole lines, with the number of the first and their count."""
+        rest, number = b"", 1
+        for piece in itertools.chain(self.pieces(), [None]):
+            if piece is None:
+                block = rest + b"\n" * bool(rest)
+            elif end := piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1:
+                block, rest = b"".join([rest, memoryview(piece)[:end]]), piece[end:]
+            else:
+                block, rest = b"", re.sub(b"\0\0+", b"\0", rest + piece)
+            if len(rest.rstrip(b"\0")) > LONGEST_LINE:
+                raise ValueError(_TOO_LONG)
+            if block := _tidied(block, self.skipped):
+                self.allowance.spend(lines=(count := block.count(b"\n")))
+                yield number, count, block
+                number += count
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        for number, _, block in self.blocks():
+            yield pl.read_lines(block, name="text", row_index_name="line", row_index_offset=number)
+
+    def _bytes(self, size: int, allowance: Allowance, skipped: Counter[str]) -> Iterator[bytes]:
+        """Without the NULs that begin a log that was truncated while its writer ran."""
+        has_begun = False
+        for number, block in enumerate(self.source.blocks(size)):
+            allowance.spend(size=len(block))
+            if not has_begun and (number or block.startswith(b"\0" * 4)):
+                block, skipped[NULS] = block.lstrip(b"\0"), 1
+            if block:
+                has_begun = True
+                yield block
+
+
+def _tidied(block: bytes, skipped: Counter[str]) -> bytes:
+    """With one kind of line end, and without NULs and a terminal's colours."""
+    if b"\r" in block:
+        block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in block:
+        block, whole = re.subn(b"(?m)^\0+", b"", block)
+        block, cut = re.subn(b"\0+", b"\n", block)
+        skipped[NULS] += whole + cut
+    return re.sub(rb"\x1b\[[0-9;]*m", b"", block) if b"\x1b" in block else block
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name
+    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.6 * len(high_bytes) and head.count(0) < 1.1 * high_bytes.count(0):
+            return name
+    # A stray byte in one request's path does not make the rest a code page.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    broken = text.count("\ufffd")
+    return "cp1252" if broken and 2 * broken > len(text) - len(text.encode("ascii", "ignore")) else "utf-8"
