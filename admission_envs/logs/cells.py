@@ -8,12 +8,14 @@ from typing import Literal
 
 Kind = Literal["number", "moment", "date", "clock"]
 
-UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # How many make a second.
+UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "d": 1 / 86_400}  # How many make a second.
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[-/ ]{MONTH}[-/ ,]+\d{{2,4}}|{MONTH} +\d\d?,? \d{{4}})"
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?\s?(?:z|utc|gmt|[a-z]{3,4})?\s?(?:[-+]\d\d(?::?\d\d)?)?"
 _PATTERNS: dict[Kind, str] = {
-    "moment": rf"\[?{_DATE}(?:[t:]|,?\s+){_CLOCK}\]?|(?:19|20)\d{{6}}t?\d{{6}}(?:(?<=t\d{{6}})\S*)?",
+    "moment": rf"\[?(?:[a-z]{{3,9}},? )?(?:{_DATE}|{MONTH} +\d\d?|\d{{8}})(?:[t:]|,?\s+(?:[-@] )?)"
+    rf"{_CLOCK}(?: [a-z]{{3,5}}| \d{{4}})?\]?"
+    r"|(?:19|20)\d{{6}}t?\d{{6}}(?:(?<=t\d{{6}})\S*)?",
     "number": r"[-+]?(?:\d+|\d{1,3}(?:[.,'’\s]\d{3})+|(?=[.,]\d))(?:[.,]\d*)?(?:e[-+]?\d+)?",
     "date": _DATE,
     "clock": _CLOCK,
@@ -27,6 +29,22 @@ _UNIT_WORDS = {
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "timestamps", "stamp", "datetime", "date", "epoch", "unix"}
 _TIME_WORDS |= {"arrival", "arrivals", "arrived", "at", "when"}
 _GAP_WORDS = {"gap", "gaps", "interarrival", "interarrivals", "inter", "iat", "delta", "interval", "dt"}
+_START_WORDS = {"start", "started", "begin", "began", "arrival", "arrived"}
+_END_WORDS = {"end", "ended", "finish", "finished", "stop", "completed", "completion", "done"}
+SERVICE_WORDS = {"service", "processing", "upstream", "server", "backend"}
+_DURATION_WORDS = {
+    "duration",
+    "dur",
+    "latency",
+    "elapsed",
+    "took",
+    "taken",
+    "response",
+    "rt",
+    "runtime",
+    *SERVICE_WORDS,
+}
+REQUEST_WORDS = {"status", "method", "path", "url", "uri", "duration", "latency", "request", "req", "http"}
 _FILLERS = {"request", "event", "in", "utc", *" ".join(_UNIT_WORDS.values()).split()}
 
 
@@ -60,6 +78,29 @@ def names_times(name: str) -> bool:
     return bool(words(name) & _TIME_WORDS) and words(name) <= _TIME_WORDS | _FILLERS
 
 
+def names_starts(name: str) -> bool:
+    return bool(words(name) & _START_WORDS) and words(name) <= _START_WORDS | _TIME_WORDS | _FILLERS
+
+
+def names_ends(name: str) -> bool:
+    return bool(words(name) & _END_WORDS) and words(name) <= _END_WORDS | _TIME_WORDS | _FILLERS
+
+
+def names_moments(name: str) -> bool:
+    return names_times(name) or names_starts(name) or names_ends(name)
+
+
+def names_durations(name: str) -> bool:
+    """Such as "latency_ms", "responseTime" and "http.duration", but not "response" or "db_duration"."""
+    own = words(name.rpartition(".")[2] or name)
+    is_timed = own not in ({"response"}, {"server"}, {"upstream"}, {"backend"})
+    return (
+        bool(own & _DURATION_WORDS)
+        and is_timed
+        and own <= _DURATION_WORDS | _FILLERS | {"time", "total", "http", "req"}
+    )
+
+
 def named_unit(name: str) -> str | None:
     return next((unit for unit, spellings in _UNIT_WORDS.items() if words(name) & set(spellings.split())), None)
 
@@ -69,5 +110,10 @@ def epoch_unit(values: Iterable[float]) -> str | None:
     ordered = sorted(values)
     low, high = ordered[len(ordered) // 10], ordered[-1 - len(ordered) // 10]
     return next(
-        (unit for unit, count in UNITS.items() if 3e8 * count < low <= high < min(5e9 * count, 1.5 * low)), None
+        (
+            unit
+            for unit, count in UNITS.items()
+            if count >= 1 and 3e8 * count < low <= high < min(5e9 * count, 1.5 * low)
+        ),
+        None,
     )
