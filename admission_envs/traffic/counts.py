@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from admission_envs.core.arrays import Array, Floats
+from admission_envs.logs.ticks import tick
 from admission_envs.traffic.em import generator_of
-from admission_envs.traffic.times import tick
 
 MAX_TICKS, MAX_COUNT = 20_000, 4000
 
@@ -19,7 +19,8 @@ def coarse_counts(times: Floats) -> tuple[Array, float] | None:
     step = tick(times)
     if not 30 * step <= times[-1] - times[0] <= step * min(5 * len(times), 100 * MAX_TICKS):
         return None
-    counts = np.bincount(np.rint((times - times[0]) / step).astype(int))[1:-1]
+    # Each gap is rounded by itself, so that a clock's jitter does not add up.
+    counts = np.bincount(np.rint(np.diff(times, prepend=times[0]) / step).astype(int).cumsum())[1:-1]
     if len(counts) > MAX_TICKS:
         counts = np.concatenate([part[: MAX_TICKS // 10] for part in np.array_split(counts, 10)])
     return (counts, step) if counts.max() <= MAX_COUNT else None

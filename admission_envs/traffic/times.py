@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Floats
 from admission_envs.core.settings import at_most
-from admission_envs.logs.text import MAX_LINES
+from admission_envs.logs.limits import MAX_LINES
+from admission_envs.logs.ticks import tick
 
 
 def checked_gaps(times: ArrayLike) -> Floats:
@@ -27,16 +28,6 @@ def checked_gaps(times: ArrayLike) -> Floats:
     if step := tick(values):
         values = np.sort(values + step * np.random.RandomState(0).random_sample(len(values)))
     return np.diff(values)
-
-
-def tick(times: Floats) -> float:
-    """The resolution of the clock, if it gave two of the sorted `times` the same stamp, and 0 otherwise."""
-    gaps = np.diff(times)
-    distinct = gaps[gaps > min(1e-10, gaps.max() / 2)]
-    if len(distinct) == len(gaps):
-        return 0.0
-    microseconds = np.gcd.reduce(np.rint(distinct.clip(max=1e12) * 1e6).astype(np.int64))
-    return min(microseconds / 1e6, distinct.min()) if microseconds > 1 else distinct.min()
 
 
 def sample_mmpp(rates: ArrayLike, generator: ArrayLike, count: int, seed: int) -> Floats:

@@ -1,0 +1,1 @@
+"""From cells of text to times, durations and classes."""
