@@ -8,13 +8,14 @@ from admission_envs.core.errors import NoExactSolution, ShortRunWarning
 from admission_envs.core.mdp import MDP
 from admission_envs.core.path import SamplePath, Sensitivity
 from admission_envs.core.space import ParameterSpace
+from admission_envs.logs.requests import Requests
 from admission_envs.registry import env_ids, make_problem, register
 from admission_envs.views.estimate import Estimate
 from admission_envs.views.preprocess import preprocess
 from admission_envs.views.problem import Optimum, Problem
 
 if TYPE_CHECKING:
-    from admission_envs.logs.reader import read_trace
+    from admission_envs.logs.reader import read_requests, read_trace
     from admission_envs.traffic.fit import MMPPFit, fit_mmpp
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Optimum",
     "ParameterSpace",
     "Problem",
+    "Requests",
     "SamplePath",
     "Sensitivity",
     "ShortRunWarning",
@@ -32,16 +34,22 @@ __all__ = [
     "fit_mmpp",
     "make_problem",
     "preprocess",
+    "read_requests",
     "read_trace",
     "register",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """These need pandas, numba or the package's metadata, which take long to load."""
+    """These need Polars, numba or the package's metadata, which take long to load."""
     if name == "__version__":
         return import_module("importlib.metadata").version("admission-envs")
-    home = {"MMPPFit": "traffic.fit", "fit_mmpp": "traffic.fit", "read_trace": "logs.reader"}.get(name)
+    home = {
+        "MMPPFit": "traffic.fit",
+        "fit_mmpp": "traffic.fit",
+        "read_requests": "logs.reader",
+        "read_trace": "logs.reader",
+    }.get(name)
     if home is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{home}"), name)

@@ -1,201 +1,207 @@
-"""From a request log to arrival times."""
+"""From request logs to requests."""
 
+import contextlib
 import logging
-import re
-from collections.abc import Iterable, Sequence
-from functools import reduce
-from os import PathLike
-from pathlib import Path
-from typing import Literal
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
+import polars as pl
 
-from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.errors import brief, unknown
-from admission_envs.logs import cells
-from admission_envs.logs.cells import UNITS, Kind
-from admission_envs.logs.tables import Delimited, JsonLines, open_table
-from admission_envs.logs.text import TextFile
-from admission_envs.logs.values import Moments, numbers, refuse_first
+from admission_envs.core.arrays import Floats
+from admission_envs.logs.doubts import doubt, gathered
+from admission_envs.logs.fields.collector import Collector
+from admission_envs.logs.formats.recognition import STAMPED, open_file, recognise
+from admission_envs.logs.formats.table import DAMAGED, OTHER
+from admission_envs.logs.limits import Allowance
+from admission_envs.logs.options import Column, Options, Unit
+from admission_envs.logs.requests import FINE_TICK, Requests
+from admission_envs.logs.source.files import Paths, Source, opened
+from admission_envs.logs.source.text import NULS, TextFile
+from admission_envs.logs.ticks import tick
 
 log = logging.getLogger(__name__)
 
-Column = str | int | Sequence[str | int]
-_NOT_TIMES = {"id", "bytes", "size", "length", "tokens", "count", "ip", "hash", "user", "seq", "offset"}
+MOST_DAMAGED, FEW_LINES = 0.05, 3
+
+
+def read_requests(
+    paths: Paths,
+    *,
+    duration: str | int | None = None,
+    group: str | int | None = None,
+    duration_unit: Unit | None = None,
+    column: Column | None = None,
+    unit: Unit | None = None,
+    gaps: bool | None = None,
+    day_first: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    format: str | None = None,
+    pattern: str | None = None,
+    time_format: str | None = None,
+    stamp: Literal["start", "end"] | None = None,
+    counts: bool | str | None = None,
+    max_skipped: float = 0.5,
+) -> Requests:
+    """Read the requests in a log. Most logs need no option; each settles something that cannot be told.
+
+    What was inferred is logged at level INFO. A guess that could be wrong, and lines that were skipped, give a warning.
+
+    Args:
+        paths: A file, a glob, a folder of rotated logs, a list of those, or "-" for standard input.
+        duration: The field with each request's duration or end, or False for none.
+        group: The field with each request's class; "method", "path" or "route" of a request line; or False for none.
+        duration_unit: The unit of durations that are bare numbers: "s", "ms", "us", "ns" or "d".
+        column: The field with the times: a name, a number from 0, or a pair for a date and a time.
+        unit: The unit of times that are numbers.
+        gaps: Whether those numbers are the times between requests.
+        day_first: Whether 01/02/2026 is in February.
+        decimal: The decimal mark.
+        format: The name of a known format, or "table" or "json" to use none.
+        pattern: A regular expression for the lines that are requests. Its named groups are the fields.
+        time_format: The spelling of the times, in `strptime`'s codes.
+        stamp: Whether a time is a request's "start" or its "end".
+        counts: True, or a column's name, to spread counts for intervals into arrivals. False if rows are requests.
+        max_skipped: The largest share of the lines that may be other than requests.
+
+    Returns:
+        The requests, in order of arrival.
+
+    Raises:
+        FileNotFoundError: If a path names no file.
+        ValueError: If the log is damaged, ambiguous or past the limits. The message names the option that helps.
+    """
+    given = {name: value for name, value in locals().items() if name != "paths"}
+    return _read(paths, Options(**given))
 
 
 def read_trace(
-    path: str | PathLike[str],
+    path: Paths,
     *,
     column: Column | None = None,
-    unit: Literal["s", "ms", "us", "ns"] | None = None,
+    unit: Unit | None = None,
     gaps: bool | None = None,
     day_first: bool | None = None,
     decimal: Literal[".", ","] | None = None,
 ) -> Floats:
-    """A log's arrival times, sorted, in seconds from the first. n gaps give n + 1 arrivals.
+    """Read the arrival times in a log. `read_requests` has more options, and gives durations and classes too.
 
-    The file is CSV, TSV, JSON Lines or one value a line, gzipped or not. The options settle what cannot be told:
-    `column` is a name, a number from 0, or a pair for a date and a time; `unit` is that of numbers; `gaps` says
-    that they are times between requests. What was inferred is logged, at level INFO.
+    Args:
+        path: A file, a glob, a folder of rotated logs, a list of those, or "-" for standard input.
+        column: The field with the times: a name, a number from 0, or a pair for a date and a time.
+        unit: The unit of times that are numbers: "s", "ms", "us", "ns" or "d".
+        gaps: Whether those numbers are the times between requests. n gaps give n + 1 arrivals.
+        day_first: Whether 01/02/2026 is in February.
+        decimal: The decimal mark.
+
+    Returns:
+        The times, sorted, in seconds from the first.
+
+    Raises:
+        FileNotFoundError: If a path names no file.
+        ValueError: If the log is damaged, ambiguous or past the limits.
     """
-    choices = {"unit": (unit, [*UNITS]), "decimal": (decimal, [".", ","])}
-    for name, (given, known) in choices.items():
-        if given is not None and given not in known:
-            raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, not {given!r}")
-    if gaps not in (None, True, False) or day_first not in (None, True, False):
-        raise ValueError("gaps and day_first must each be True, False or None")
+    requests = _read(path, Options(column, unit, gaps, day_first, decimal, duration=False, group=False))
+    if _hides_its_tick(requests):
+        message = (
+            f"the log's clock ticks every {requests.tick:g} s; to fit or replay it, use read_requests(...).spread()"
+        )
+        warnings.warn(message, stacklevel=2)
+    return requests.times
+
+
+def read_arrivals(paths: Paths, **options: Any) -> Floats:
+    """Times for a fit or a replay, which find a coarse clock by its ties."""
+    requests = _read(paths, replace(Options(duration=False, group=False), **options))
+    return (requests.spread() if _hides_its_tick(requests) else requests).times
+
+
+def _hides_its_tick(requests: Requests) -> bool:
+    """Ends less their durations have no ties, yet they still bunch before each tick."""
+    return requests.tick >= FINE_TICK and tick(requests.times) < requests.tick / 2
+
+
+def _read(paths: Paths, options: Options) -> Requests:
+    with opened(paths) as sources, gathered() as doubts:
+        name = sources[0].name if len(sources) == 1 else f"{len(sources)} files"
+        collector, files = _collected(sources, options)
+        with _about(name):
+            if collector is None:
+                raise ValueError("it is empty")
+            _check_skipped(collector, options)
+            requests = collector.requests(files)
+            _warn_of_what_is_missing(requests)
+    for message in doubts:
+        warnings.warn(f"{name}: {message}", stacklevel=3)
+    skipped = [f"{what} skipped: {count:,}" for what, count in requests.skipped.items()]
+    facts = [f"format {requests.format}", *(f"{role} from {each}" for role, each in requests.fields.items())]
+    log.info(
+        "%s: %s arrivals in %.6g s (%s)",
+        name,
+        f"{len(requests):,}",
+        requests.times[-1],
+        "; ".join([*facts, *requests.notes, *skipped]),
+    )
+    requests = replace(requests, warnings=tuple(doubts))
+    return replace(requests, durations=None, service_times=None) if options.duration is False else requests
+
+
+def _collected(sources: list[Source], options: Options) -> tuple[Collector | None, int]:
+    """Also the number of files that were not empty."""
+    allowance, collector, seen = Allowance(), None, dict[int, str]()
+    for source in sources:
+        with _about(source.name):
+            file = open_file(source, allowance)
+            if isinstance(file, TextFile) and file.is_whole and not file.opening.strip():
+                continue
+            table, form = recognise(file, options)
+            if not table.sample and len(sources) > 1:
+                continue
+            if (key := hash(file.opening if isinstance(file, TextFile) else str(table.sample))) in seen:
+                raise ValueError(f"it begins as {seen[key]} does, and its requests would count twice; leave one out")
+            seen[key] = source.name
+            collector = collector or Collector(table, form, options)
+            collector.add(table, form)
+            if isinstance(file, TextFile):
+                collector.skipped.update(file.skipped)
+    return collector, len(seen)
+
+
+@contextlib.contextmanager
+def _about(name: str) -> Iterator[None]:
     try:
-        file = TextFile(Path(path))
-        table = open_table(file, column, decimal)
-        times, notes = _read(table, column, unit, gaps, day_first, decimal)
+        yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    skipped = [f"{what} skipped: {count}" for what, count in table.skipped.items() if count]
-    facts = [*["gzipped"] * file.zipped, file.encoding, *table.notes, *notes, *skipped]
-    log.info("%s: %s arrivals in %.6g s (%s)", path, f"{len(times):,}", times[-1], "; ".join(facts))
-    return times
+        raise ValueError(f"{name}: {error}") from None
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"{name}: it is damaged, or cannot be read: {str(error).splitlines()[0]}") from None
 
 
-def _read(
-    table: Delimited | JsonLines,
-    column: Column | None,
-    unit: str | None,
-    gaps: bool | None,
-    day_first: bool | None,
-    decimal: str | None,
-) -> tuple[Floats, list[str]]:
-    if len(table.sample) < 2:
-        raise ValueError("it has fewer than two rows of times; a trace needs at least two")
-    kinds = [*cells.column_kinds(table.sample), *[None] * len(table.names)][: len(table.names)]
-    chosen = _with_partner(_inferred(table, kinds) if column is None else _named(table, column), kinds)
-    is_dated = len(chosen) > 1
-    chosen += _suffixes(table, chosen[-1]) if kinds[chosen[-1]] in ("moment", "clock") else []
-    name, kind = " and ".join(table.names[at] for at in chosen), kinds[chosen[0]]
-    notes = [f"column {name}"] * (len(table.names) > 1)
-    texts = (reduce(lambda a, b: a + " " + b, (frame[at] for at in frame)) for frame in table.chunks(chosen))
-    if kind in ("number", None) and len(chosen) == 1:
-        name = name * table.has_header
-        parts = [_numbers(text, table, decimal, gaps or (gaps is None and cells.names_gaps(name))) for text in texts]
-        values = _several(np.concatenate(parts))
-        epoch = cells.epoch_unit(values[:: len(values) // 1000 + 1].tolist())
-        gaps = _are_gaps(values, name, epoch) if gaps is None else gaps
-        unit = unit or cells.named_unit(name) or (None if gaps else epoch)
-        notes.append(f"{'gaps' if gaps else 'times'} in {unit or 's, assumed'}")
-        per_second = UNITS[unit or "s"]
-    else:
-        if gaps or unit:
-            raise ValueError(f"column {name} holds dates and times, and gaps and unit are for numbers")
-        values, note = _moments(texts, kind == "clock" and not is_dated, day_first)
-        notes, per_second = [*notes, note], 1e9
-
-    if gaps:
-        times = np.append(0, np.cumsum(values, dtype=float))
-    else:
-        notes += ["rows sorted by time"] * bool((values[1:] < values[:-1]).any())
-        times = np.sort(values - values.min() if values.min() >= 0 else values.astype(float) - values.min())
-    if not np.isfinite(times[-1]):
-        raise ValueError("its times are too large to add up")
-    return times / per_second, notes
+def _check_skipped(collector: Collector, options: Options) -> None:
+    """Lines that look like requests, and cannot be read, may mean that the format changed."""
+    other, damaged, form = collector.skipped[OTHER], collector.skipped[DAMAGED], collector.form.name
+    lines = collector.count + other + damaged
+    is_told = options.format or options.pattern or options.max_skipped != Options.max_skipped
+    if damaged > max(MOST_DAMAGED * lines, FEW_LINES) and not is_told:
+        raise ValueError(
+            f"{damaged:,} of its {lines:,} lines look like requests, and are not in the format {form!r} of the rest; "
+            "give a pattern that fits them all, or give format to skip them"
+        )
+    if other + damaged > options.max_skipped * lines:
+        raise ValueError(
+            f"{other + damaged:,} of its {lines:,} lines are not requests in the format {form!r} and would be skipped; "
+            "give a pattern, or raise max_skipped if that is right"
+        )
 
 
-def _several(values: Array) -> Array:
-    if len(values) < 2:
-        raise ValueError("it has fewer than two rows of times; a trace needs at least two")
-    return values
-
-
-def _numbers(text: pd.Series, table: Delimited | JsonLines, decimal: str | None, gaps: bool) -> Array:
-    values = numbers(text, decimal, table.delimiter)
-    refuse_first(text, (values < 0) & gaps, "a gap, since it is negative")
-    return values
-
-
-def _moments(texts: Iterable[pd.Series], clock_only: bool, day_first: bool | None) -> tuple[Array, str]:
-    moments = Moments(day_first)
-    for text in texts:
-        moments.add(text.where(text == "", "2000-01-01 " + text) if clock_only else text)
-    values, note = moments.result()
-    if clock_only and (np.diff(values) < -12 * 3600 * 10**9).any():
-        raise ValueError("its times of day may run past midnight; add a column with the date")
-    return _several(values), "times of day" if clock_only else note
-
-
-def _named(table: Delimited | JsonLines, column: Column) -> list[int]:
-    names = [name.lower() for name in table.names]
-    if isinstance(column, str) and column.strip().lower() not in names:
-        column = re.split("[,+]", column)
-    wanted = list(column) if isinstance(column, list | tuple) else [column]
-    if len(wanted) not in (1, 2):
-        raise ValueError("column must be one column, or two for a date and a time")
-    places = []
-    for each in (str(each).strip().lower() for each in wanted):
-        if names.count(each) > 1:
-            raise ValueError(f"two columns are called {each!r}; give column as a number, counted from 0")
-        if each not in names and not (each.isdecimal() and int(each) < len(names)):
-            raise ValueError(unknown("column", each, names))
-        places.append(names.index(each) if each in names else int(each))
-    return places
-
-
-def _inferred(table: Delimited | JsonLines, kinds: list[Kind | None]) -> list[int]:
-    """The column that is most plainly one of times. Two that are equally so are refused."""
-
-    def is_epoch(at: int) -> bool:
-        found = [re.match(r"\d+", re.sub(r"['’\s]", "", row[at])) for row in table.sample if at < len(row)]
-        values = [float(each[0]) for each in found if each]
-        return bool(values and cells.epoch_unit(values)) and not cells.words(table.names[at]) & _NOT_TIMES
-
-    def places(*wanted: Kind) -> list[int]:
-        return [at for at, kind in enumerate(kinds) if kind in wanted]
-
-    dated_clocks = places("clock") if places("date") else []
-    for candidates in (
-        [*places("moment"), *dated_clocks, *filter(is_epoch, places("number"))],
-        [at for at in places("number", "clock") if cells.names_times(table.names[at])],
-        [at for at in places("number") if cells.names_gaps(table.names[at])],
-        places("clock"),
-        places("number") if len(table.names) == 1 or not table.has_header else [],
-    ):
-        if len(candidates) > 1:
-            listed = " and ".join(repr(table.names[at]) for at in sorted(candidates))
-            raise ValueError(f"the columns {listed} could each hold the arrival times; choose one with column")
-        if candidates:
-            return candidates
-    raise ValueError(f"no column plainly holds times; choose one with column, from {brief(table.names, 200)}")
-
-
-def _with_partner(chosen: list[int], kinds: list[Kind | None]) -> list[int]:
-    """A date and a time of day belong together, the date first."""
-    partner = {"date": "clock", "clock": "date"}.get(kinds[chosen[0]] or "")
-    partners = [at for at, kind in enumerate(kinds) if partner and kind == partner]
-    if len(chosen) == 1 and len(partners) > 1:
-        raise ValueError(f"several columns hold a {partner}; give column as a pair, such as 'date,time'")
-    return sorted(chosen if len(chosen) > 1 else chosen + partners, key=lambda at: kinds[at] == "clock")
-
-
-def _suffixes(table: Delimited | JsonLines, last: int) -> list[int]:
-    """The next columns, if they hold the time's AM or PM or its zone, as where spaces separate the cells."""
-    found: list[int] = []
-    for pattern in (r"(?i)[ap]m", r"[-+]\d\d:?\d\d\]?"):
-        at = last + len(found) + 1
-        matches = [at < min(len(row), len(table.names)) and re.fullmatch(pattern, row[at]) for row in table.sample]
-        found += [at] * (sum(map(bool, matches)) > len(matches) / 2)
-    return found
-
-
-def _are_gaps(values: Array, name: str, epoch: str | None) -> bool:
-    if cells.names_gaps(name) or cells.names_times(name) or epoch or values.min() < 0:
-        return cells.names_gaps(name)
-    steps, spread = np.diff(values.astype(float)), np.ptp(values)
-    # Times run one way, give or take a little. Gaps go up and down, and are skewed as times in any order are not.
-    if (
-        spread
-        and abs(steps).mean() < 0.05 * values.std() + spread / len(steps) * 1.000001
-        and abs(steps.sum()) > spread / 2
-    ):
-        return False
-    if len(values) >= 30 and (values.std() > 0.8 * values.mean() or values.mean() - values.min() < 0.3 * spread):
-        return True
-    raise ValueError("its numbers may be gaps, or times out of order; give gaps=True or False")
+def _warn_of_what_is_missing(requests: Requests) -> None:
+    if skipped := [
+        f"{what}: {requests.skipped[what]:,}" for what in (OTHER, DAMAGED, NULS) if what in requests.skipped
+    ]:
+        doubt(f"{len(requests):,} requests were read, and the rest skipped ({'; '.join(skipped)})")
+    if requests.format == STAMPED.name:
+        doubt("its format is not known, so every line is taken as a request; or give a pattern")
+    if requests.durations is not None and (missing := np.isnan(requests.durations).sum()):
+        doubt(f"{missing:,} of {len(requests):,} requests have no duration")

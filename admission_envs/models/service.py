@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from gymnasium import spaces
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from admission_envs.modelling import (
     MAX_EVENTS,
@@ -29,7 +29,7 @@ from admission_envs.models.parts import workers as dynamics
 from admission_envs.models.parts.controllers import CONTROLLERS
 from admission_envs.models.parts.histogram import BINS, quantiles
 from admission_envs.models.parts.phases import checked_generator, longest_absence, shares
-from admission_envs.models.parts.recording import MAX_CLASSES, Recording
+from admission_envs.models.parts.recording import MAX_CLASSES, ReaderOptions, Recording, read_if_a_path
 from admission_envs.models.parts.thresholds import threshold_class
 from admission_envs.models.parts.tournament import new_tournament
 from admission_envs.models.parts.workers import State, System
@@ -102,6 +102,10 @@ class ServiceAdmission(Model):
     fast. The trace repeats, with one mean gap between its end and its start. Every path and episode begins at its
     start, unless `random_start` or `continuing` is set. `simulate(seed).run(θ, len(times))` is the cost of one pass.
 
+    `trace` may also be the path of a log, or what `read_requests` gives. Requests that share a tick of a coarse clock
+    are then spread over it. The server's own times are used where the log has them, and otherwise the durations, which
+    may include waiting. A request that was refused, or has no duration, takes that of another of its class.
+
     ## Exact solution
 
     J(θ) and the best θ of the two kinds of limit, the cost of any policy without memory, the bound and `mdp()`, for
@@ -110,7 +114,8 @@ class ServiceAdmission(Model):
     minimum, unless it meets the bound. `mdp()` charges all that a request will cost on average when it is admitted.
     """
 
-    trace: Recording | None = Field(None, description="Recorded requests to replay, in the place of `arrival_rates`.")
+    trace_options: ReaderOptions = Field(default_factory=dict, description="Options of `read_requests`, for a path.")
+    trace: Recording | None = Field(None, description="A log or its requests, in the place of `arrival_rates`.")
     workers: Count = Field(16, description="The requests that can be served at once.")
     arrival_rates: Each[NonNegative] = Field(
         default_factory=lambda given: (70, 40, 20) if given["trace"] is None else (1,),
@@ -141,6 +146,11 @@ class ServiceAdmission(Model):
 
     policy_names = ("class-limits", "single-limit", *CONTROLLERS)
     reset, step, observe = staticmethod(dynamics.reset), staticmethod(dynamics.step), staticmethod(dynamics.observe)
+
+    @field_validator("trace", mode="before")
+    @classmethod
+    def _read(cls, given: Any, info: ValidationInfo) -> Any:
+        return read_if_a_path(given, info.data.get("trace_options", {}))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -29,9 +29,9 @@ from admission_envs.modelling import (
     sample,
     streams,
     uniform,
-    unknown,
 )
 from admission_envs.models.parts.phases import FIVE_PHASES
+from admission_envs.models.parts.recording import ReaderOptions
 from admission_envs.models.parts.thresholds import threshold_class
 from admission_envs.traffic.times import checked_gaps, sample_mmpp
 
@@ -39,7 +39,6 @@ TRAFFIC = 0
 HIGHEST_SEEN_RATE = 1e18
 # Delays are counted in bins 2% wide, from 2^−8 to 2^24 mean services.
 BINS_AN_OCTAVE, LOWEST_OCTAVE, OCTAVES = 32, -8, 32
-READER_OPTIONS = ("column", "unit", "gaps", "day_first", "decimal")
 
 
 class System(NamedTuple):
@@ -173,7 +172,7 @@ class TraceAdmission(Model):
     trace: Annotated[str | list[float] | None, BeforeValidator(_path_or_times)] = Field(
         None, description="The path of a log, or arrival times in seconds. If left out, 100,000 of an MMPP."
     )
-    trace_options: dict[str, Any] = Field(default_factory=dict, description="Options of `read_trace`, for a path.")
+    trace_options: ReaderOptions = Field(default_factory=dict, description="Options of `read_requests`, for a path.")
     service_rate: Positive = Field(17, description="Requests served in a second.")
     service_times: Distribution = Field(Distribution(), description="The shape of the service times.")
     rejection_cost: NonNegative = Field(100, description="The cost of a refusal.")
@@ -201,18 +200,15 @@ class TraceAdmission(Model):
             raise ValueError("band_edges must rise")
         if self.min_threshold > self.capacity:
             raise ValueError(f"min_threshold {self.min_threshold} exceeds capacity {self.capacity}")
-        for name in self.trace_options:
-            if name not in READER_OPTIONS:
-                raise ValueError(f"trace_options: {unknown('option', name, READER_OPTIONS)}")
         return self
 
     @cached_property
     def _gaps(self) -> Floats:
         """Kept, so that a pickled path does not need the file again."""
         if isinstance(self.trace, str):
-            from admission_envs.logs.reader import read_trace  # pandas takes long to import.
+            from admission_envs.logs.reader import read_arrivals  # Polars takes long to import.
 
-            gaps = checked_gaps(read_trace(self.trace, **self.trace_options))
+            gaps = checked_gaps(read_arrivals(self.trace, **self.trace_options))
         else:
             gaps = checked_gaps(_example() if self.trace is None else self.trace)
         return np.append(gaps, gaps.mean())

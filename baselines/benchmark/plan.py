@@ -1,8 +1,10 @@
 """From a suite to its runs, checking everything that can be checked before any work."""
 
 import contextlib
+import glob
 import hashlib
 import importlib
+import itertools
 import json
 import os
 from collections.abc import Iterator
@@ -115,7 +117,13 @@ def _base(suite: Suite, entry: Entry) -> Spec:
 
 def _task_sources(base: Spec) -> set[str]:
     values = [value for settings in base.stretches for value in settings.values()]
-    files = {f"file {value}" for value in values if isinstance(value, str) and os.path.isfile(value)}
+    paths = [
+        each for value in values for each in (value if isinstance(value, list) else [value]) if isinstance(each, str)
+    ]
+    found = (
+        glob.glob(os.path.join(path, "**") if os.path.isdir(path) else path, recursive=True) for path in paths if path
+    )
+    files = {f"file {file}" for file in itertools.chain(paths, *found) if os.path.isfile(file)}
     return {*sources.ALWAYS, *files, *sources.imported_by(modules_of(base.env))}
 
 

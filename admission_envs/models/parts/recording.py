@@ -1,16 +1,40 @@
 """Recorded requests, as a setting."""
 
-from typing import Any
+import dataclasses
+from os import PathLike
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, model_validator
 
+from admission_envs.logs.options import Options
+from admission_envs.logs.requests import Requests, work_of
 from admission_envs.modelling import Floats, at_most, unknown
 
 MAX_REQUESTS = 2 * 10**7
 MAX_CLASSES = 200
 LONGEST = 1e7  # Seconds that a request may take.
 _COLUMNS = ("times", "durations", "classes")
+
+
+def _checked_options(given: dict[str, Any]) -> dict[str, Any]:
+    known = [each.name for each in dataclasses.fields(Options)]
+    if strangers := [name for name in given if name not in known]:
+        raise ValueError(unknown("option", strangers[0], known))
+    Options(**given)
+    return given
+
+
+ReaderOptions = Annotated[dict[str, Any], AfterValidator(_checked_options)]
+
+
+def read_if_a_path(given: Any, options: dict[str, Any]) -> Any:
+    paths = given if isinstance(given, list) else [given]
+    if not paths or not all(isinstance(each, str | PathLike) for each in paths):
+        return given
+    from admission_envs.logs.reader import read_requests  # Polars takes long to import.
+
+    return read_requests(paths, **options)
 
 
 class Recording(BaseModel):
@@ -56,10 +80,16 @@ class Recording(BaseModel):
 def _columns(given: Any) -> dict[str, Any]:
     if isinstance(given, list | tuple):
         return {"times": given}
+    if isinstance(given, Requests):
+        requests = given.spread()
+        work = work_of(requests)
+        return {"times": requests.times, "durations": work and work[0], "classes": requests.groups}
     if hasattr(given, "times"):
         given = {name: getattr(given, name) for name in (*_COLUMNS, "groups") if hasattr(given, name)}
     if not isinstance(given, dict) or "times" not in given:
-        raise ValueError("give a list of arrival times, or {'times': ..., 'durations': ..., 'classes': ...}")
+        raise ValueError(
+            "give the path of a log, a list of arrival times, or {'times': ..., 'durations': ..., 'classes': ...}"
+        )
     columns = {"classes" if name == "groups" else name: values for name, values in given.items()}
     if strangers := [name for name in columns if name not in _COLUMNS]:
         raise ValueError(unknown("column", strangers[0], _COLUMNS))
@@ -77,7 +107,9 @@ def _numbered(given: Any) -> Any:
     """Numbers stay as they are. Names are numbered in alphabetical order."""
     labels = _flat("classes", given)
     if all(isinstance(label, str) for label in given):
-        labels = np.unique(labels, return_inverse=True)[1]
+        names, labels = np.unique(labels.astype(str), return_inverse=True)
+        if isinstance(given, np.ndarray) and all(name.isdecimal() and int(name) < MAX_CLASSES for name in names):
+            labels = names.astype(int)[labels]  # A log's numbers come as text.
     if labels.dtype.kind not in "biuf" or not np.isin(labels, np.arange(MAX_CLASSES)).all():
         raise ValueError(f"classes must be whole numbers from 0 to {MAX_CLASSES - 1}, or up to {MAX_CLASSES} names")
     return labels.astype(np.int64)

@@ -10,7 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from admission_envs import read_trace
-from admission_envs.logs import tables, text
+from admission_envs.logs import limits
+from admission_envs.logs.source import text
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*have no unit")
 
 TIMES = [0, 0.25, 1.5, 61.125, 3600, 100_000.5]
 MOMENTS = [datetime(2024, 2, 13, 22, 30, tzinfo=UTC) + timedelta(seconds=each) for each in TIMES]
@@ -89,9 +92,9 @@ SAME = {
 
 
 @pytest.mark.parametrize("name", SAME)
-@pytest.mark.parametrize("chunk", [2, 1000])
-def test_files_as_people_save_them(read, monkeypatch, name, chunk):
-    monkeypatch.setattr(tables, "CHUNK", chunk)
+@pytest.mark.parametrize("block", [64, 10_000])
+def test_files_as_people_save_them(read, monkeypatch, name, block):
+    monkeypatch.setattr(text, "BLOCK", block)
     assert read(SAME[name]) == pytest.approx(TIMES, abs=1e-6)
 
 
@@ -113,9 +116,9 @@ def test_skewed_numbers_in_no_order_are_gaps_and_the_log_says_so(read, caplog):
         ("t\n01/02/2024 00:00\n02/02/2024 00:00\n", "day_first", {"day_first": True}, [0, 86_400]),
         ("t\n01/02/2024 00:00\n02/02/2024 00:00\n", "day_first", {"day_first": False}, [0, 31 * 86_400]),
         (
-            "start,end\n1700000000,1700000005\n1700000001,1700000009\n",
-            "'start' and 'end'.*column",
-            {"column": "END"},
+            "sent,seen\n1700000000,1700000005\n1700000001,1700000009\n",
+            "'sent' and 'seen'.*column",
+            {"column": "SEEN"},
             [0, 4],
         ),
         ("a,b\n1,5\n2,7\n", "column", {"column": 1, "unit": "ms"}, [0, 0.002]),
@@ -141,8 +144,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, words
         ("time\n1700000000\n", "fewer than two"),
         (np.random.default_rng(0).bytes(5000), "not a text file"),
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
-        ('[{"time": 1}, {"time": 2}]', "JSON array"),
-        ('{"time": 1}\n{"time": 2}\n{"time"\n', "line 3 is not a JSON object"),
+        ('[{"time": 1}, {"time": 2}, {"ti', "cut short"),
         ('{"time": 1}\n{"time": 2}\n{"other": 3}\n', "line 3: the time is missing"),
         (CLEAN + "8,,Bern\n", "line 8: the time is missing"),
         (CLEAN + "8\n", "line 8: the time is missing"),
@@ -164,10 +166,10 @@ def test_refusals_name_the_line_and_drop_nothing(read, content, words):
         read(content)
 
 
-def test_a_file_past_the_limit_is_refused_before_it_is_parsed(read, monkeypatch):
-    monkeypatch.setattr(text, "MAX_LINES", 1000)
+def test_a_file_past_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_LINES", 1000)
     with pytest.raises(ValueError, match="past the limit of 1,000 lines"):
-        read(gzip.compress(b"junk\n" * 2000))
+        read(gzip.compress(b"1\n" * 2000))
 
 
 @given(

@@ -1,0 +1,188 @@
+"""What each field of a log means: as the user says, or else as its format declares, or else as its name tells."""
+
+import re
+from dataclasses import dataclass, field
+
+from admission_envs.logs import cells
+from admission_envs.logs.doubts import doubt
+from admission_envs.logs.fields.numbers import SPELLED
+from admission_envs.logs.fields.time_columns import Kinds, kinds_of, place_of, time_columns
+from admission_envs.logs.formats.declared import Format
+from admission_envs.logs.formats.table import Table
+from admission_envs.logs.options import Options
+
+# Classes that are made from a request line or a URL. A route is the first step of a path.
+_URL = r"^(?:[A-Z]+ )?(?:[a-z]+://[^/ ]*)?"
+DERIVED = {"method": r"^([A-Z]+) ", "path": _URL + r"(/[^ ?]*)", "route": _URL + r"(/[^ ?/]*)"}
+_URLS = ("request", "path", "url", "uri", "request_uri", "requestpath", "requesturl", "cs-uri-stem", "clientrequesturi")
+_STATUSES = ("status", "status_code", "statuscode", "http_status", "response_code", "responsecode", "sc-status")
+_GROUPS = ("class", "group", "tier", "priority", "category", "request_class", "kind")
+_PROSE = ("msg", "message", "level", "severity", "logger", "event", "at")
+
+
+@dataclass
+class Meaning:
+    """Fields go by their place in the table."""
+
+    time: list[int]  # Joined with spaces.
+    time_name: str
+    kind: str  # "number", "moment" or "clock"
+    is_end: bool = False
+    end: int | None = None
+    duration: list[int] = field(default_factory=list)  # Added up.
+    duration_unit: str = "s"
+    service: int | None = None
+    service_unit: str = "s"
+    waits: list[int] = field(default_factory=list)
+    status: int | None = None
+    group: int | None = None
+    group_pattern: str = ""
+    signs: list[list[int]] = field(default_factory=list)  # A row is a request if it has all the fields of any one.
+    only: dict[int, str] = field(default_factory=dict)
+    metric: dict[int, str] = field(default_factory=dict)
+
+    def columns(self) -> list[int]:
+        single = [at for at in (self.end, self.service, self.status, self.group) if at is not None]
+        signs = [at for each in self.signs for at in each]
+        return list(dict.fromkeys([*self.time, *self.duration, *self.waits, *single, *signs, *self.only, *self.metric]))
+
+
+def meaning_of(table: Table, form: Format, options: Options) -> Meaning:
+    kinds = kinds_of(table)
+    if options.time_format:
+        kinds = [
+            kind or ("moment" if cells.names_times(name) else None)
+            for name, kind in zip(table.names, kinds, strict=True)
+        ]
+    meaning = _time(table, kinds, form, options)
+    if options.duration is not False or meaning.is_end:
+        _add_duration(meaning, table, kinds, form, options)
+    if meaning.is_end and not meaning.duration:
+        if options.stamp == "end":
+            raise ValueError("stamp='end' needs the durations, to find the starts; name them with duration")
+        doubt("the log has only the ends of its requests, and they are taken as arrivals")
+        meaning.is_end = False
+    status = table.find(*form.status) if form.status else _by_last_name(table, _STATUSES)
+    if status is not None and any(re.fullmatch(r"[1-5]\d\d", cell) for cell in table.column(status)):
+        meaning.status = status
+    _add_group(meaning, table, form, options)
+    _add_signs(meaning, table, form)
+    if options.duration is False:  # The status serves only to judge a duration.
+        meaning.status = None
+    return meaning
+
+
+def _time(table: Table, kinds: Kinds, form: Format, options: Options) -> Meaning:
+    choices = ([table.find(name) for name in each.split()] for each in form.time)
+    declared = next(([at for at in places if at is not None] for places in choices if None not in places), [])
+    time = declared if declared and options.column is None else time_columns(table, kinds, options.column)
+    name = " and ".join(table.names[at] for at in time) if table.has_header else ""
+    kind = kinds[time[0]]
+    if options.time_format or kind in ("moment", "date") or (len(time) > 1 and kind != "clock"):
+        kind = "moment"
+    elif kind is None:
+        kind = "number" if not any(":" in cell for cell in table.column(time[0])) else "moment"
+    is_end = (form.stamp == "end" and time == declared) or (options.column is None and cells.names_ends(name))
+    return Meaning(time, name, kind, is_end if options.stamp is None else options.stamp == "end")
+
+
+def _add_duration(meaning: Meaning, table: Table, kinds: Kinds, form: Format, options: Options) -> None:
+    declared = _places(table, form.parts) or _places(table, form.duration)[:1]
+    own = _places(table, form.service)[:1]
+    if options.duration is not None and options.duration is not False:
+        chosen = [place_of(table, options.duration, "duration")]
+        is_an_end = kinds[chosen[0]] == "moment" or cells.names_ends(table.names[chosen[0]])
+        meaning.end, meaning.duration = (chosen[0], []) if is_an_end else (None, chosen)
+    elif form.end:
+        meaning.end = table.find(form.end)
+    elif declared or not (form.open or form.more):
+        meaning.duration = declared
+    else:
+        meaning.duration, own = _inferred_durations(table, meaning)
+        ends = [at for at, name in enumerate(table.names) if cells.names_ends(name) and at not in meaning.time]
+        if not meaning.duration and len(ends) == 1 and [kinds[ends[0]]] == [kinds[at] for at in meaning.time]:
+            meaning.end = ends[0]
+
+    known = {*declared, *_places(table, [*form.service, *form.waits])}
+
+    def unit_of(at: int) -> str | None:
+        return options.duration_unit or _unit(table, at, form if at in known else None, options.duration is not None)
+
+    if meaning.duration:
+        unit = unit_of(meaning.duration[0])
+        meaning.duration, meaning.duration_unit = meaning.duration if unit else [], unit or "s"
+    if options.duration is None:
+        meaning.waits = _places(table, form.waits)
+        if own and (unit := unit_of(own[0])):
+            meaning.service, meaning.service_unit = own[0], unit
+
+
+def _inferred_durations(table: Table, meaning: Meaning) -> tuple[list[int], list[int]]:
+    """The whole duration, and the server's own where the log has both."""
+
+    def holds_durations(at: int) -> bool:
+        column = table.column(at)
+        fit = [cells.kind_of(cell) == "number" or re.fullmatch(SPELLED, cell.lower()) for cell in column[:50]]
+        return at not in meaning.time and sum(map(bool, fit)) > len(fit) / 2
+
+    found = [at for at, name in enumerate(table.names) if cells.names_durations(name) and holds_durations(at)]
+    own = [at for at in found if cells.words(table.names[at]) & cells.SERVICE_WORDS]
+    whole = [at for at in found if at not in own]
+    if len(whole or own) > 1:
+        listed = " and ".join(repr(table.names[at]) for at in whole or own)
+        doubt(f"{listed} could each be the duration, so none is read; choose one with duration")
+        return [], []
+    return whole or own, own[:1]
+
+
+def _unit(table: Table, at: int, form: Format | None, is_chosen: bool) -> str | None:
+    """Of the bare numbers in a column of durations. None if it is better not to guess."""
+    name = table.names[at]
+    bare = [cell for cell in table.column(at) if cells.kind_of(cell) == "number"]
+    are_whole = all(re.fullmatch(r"-?\d+(?:\.0)?", cell) for cell in bare)
+    if form is not None:  # The W3C's unit is the second, and IIS alone writes whole milliseconds.
+        return "s" if name == "time-taken" and not are_whole else form.duration_unit
+    if (unit := cells.named_unit(name)) or not bare:
+        return unit or "s"
+    is_read = is_chosen or not are_whole
+    outcome = "is read as seconds" if is_read else "is left out"
+    doubt(f"the duration {name!r}, such as {bare[0]}, has no unit and {outcome}; give duration_unit")
+    return "s" if is_read else None
+
+
+def _add_group(meaning: Meaning, table: Table, form: Format, options: Options) -> None:
+    if options.group is None:
+        meaning.group = table.find(*form.group, *_GROUPS) if table.has_header else None
+    elif options.group is not False:
+        name, url = str(options.group).lower(), _by_last_name(table, _URLS)
+        if name in DERIVED and url is not None and _by_last_name(table, [name]) is None:
+            meaning.group, meaning.group_pattern = url, DERIVED[name]
+        else:
+            meaning.group = place_of(table, options.group, "group")
+
+
+def _add_signs(meaning: Meaning, table: Table, form: Format) -> None:
+    """An application's log has other records too. Those of requests have a status, or a URL, or a duration."""
+    meaning.only = {at: pattern for name, pattern in form.only.items() for at in _places(table, [name])}
+    meaning.metric = {at: value for name, value in form.metric.items() for at in _places(table, [name])}
+    if form.needs:
+        meaning.signs = [_places(table, form.needs)]
+    elif form.name == "logfmt" or (form.name == "json" and table.find(*_PROSE) is not None):
+        url = [at for at in [_by_last_name(table, _URLS)] if at is not None]
+        timed = [at for at, name in enumerate(table.names) if cells.names_durations(name)][:1]
+        if meaning.status is not None:
+            meaning.signs = [[meaning.status], *[url + timed] * bool(url and timed)]
+        elif url or timed:
+            meaning.signs = [url + timed]
+        else:
+            doubt("no field tells requests from other records, so every record is taken as one")
+
+
+def _places(table: Table, names: list[str]) -> list[int]:
+    return [at for at in map(table.find, names) if at is not None]
+
+
+def _by_last_name(table: Table, names: tuple[str, ...] | list[str]) -> int | None:
+    """Also where the field is nested."""
+    last = [name.lower().rpartition(".")[2] for name in table.names]
+    return next((last.index(name) for name in names if name in last), None)
