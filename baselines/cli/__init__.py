@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from baselines.cli import benchmarks, problems, traffic
+from baselines.cli import benchmarks, problems, reading, traffic
 
 app = typer.Typer(
     help="Admission and flow control: environments, optimizers, RL comparators and exact optima.",
@@ -45,6 +45,7 @@ for command in (
     benchmarks.calibrate,
     benchmarks.report,
     benchmarks.reproduce,
+    traffic.inspect,
     traffic.fit,
     traffic.tune,
 ):
@@ -59,8 +60,9 @@ class _Stderr(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(message: Warning | str, category: type, filename: str, *where: object, **more: object) -> None:
+    is_about_a_log = filename == reading.__file__
+    print(f"warning: {reading.as_flags(str(message)) if is_about_a_log else message}", file=sys.stderr)
 
 
 def main() -> None:

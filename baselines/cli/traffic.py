@@ -1,67 +1,52 @@
 """Commands on a log of one's own requests."""
 
 import json
-import re
+import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from baselines.cli.arguments import Json, Seed, Sets, assignments
 from baselines.cli.output import print_facts, print_json, print_tables, progress_bar
-
-Trace = Annotated[Path, typer.Argument(help="CSV, TSV, JSON Lines or one value a line; may be gzipped.")]
-Column = Annotated[str | None, typer.Option(help="The times' column: a name, a number from 0, or 'date,time'.")]
-Unit = Annotated[str | None, typer.Option(help="Of numbers: s, ms, us or ns.")]
-Gaps = Annotated[bool | None, typer.Option("--gaps/--no-gaps", help="Whether numbers are times between requests.")]
-DayFirst = Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark: '.' or ','.")]
-
-# The reader's advice is in Python's words.
-_AS_FLAGS = {
-    "day_first=True or False": "--day-first or --month-first",
-    "gaps=True or False": "--gaps or --no-gaps",
-    "decimal=": "--decimal ",
-    r"(?<=with )column\b|(?<=give )column\b": "--column",
-}
+from baselines.cli.reading import Log, reads_a_log
 
 
-def _read(trace: Path, out: Path, **options: Any) -> Any:
-    from admission_envs import read_trace
+@reads_a_log
+def inspect(log: Log, as_json: Json = False) -> None:
+    """Show how a log is read: its format, fields, span, rate, skipped lines and first requests."""
+    from admission_envs import read_requests
+    from baselines.report.requests import facts_of, first_requests, first_table, summary
 
-    if not out.parent.is_dir() or out.is_dir():
-        raise ValueError(f"cannot write {out}: give a file in a folder that exists")
-    if out.exists() and trace.exists() and out.samefile(trace):
-        raise ValueError(f"writing {out} would overwrite the trace; give another file")
+    logging.getLogger("admission_envs.logs").setLevel(logging.WARNING)  # It is all shown below.
     try:
-        with progress_bar("reading"):
-            return read_trace(trace, **options)
-    except ValueError as error:
-        message = str(error)
-        for words, flags in _AS_FLAGS.items():
-            message = re.sub(words, flags, message)
-        raise ValueError(message) from None
+        requests = log.read(read_requests)
+    finally:
+        logging.getLogger("admission_envs.logs").setLevel(logging.NOTSET)
+    if as_json:
+        return print_json(facts_of(requests) | {"first": first_requests(requests)})
+    print_facts(summary(requests), as_json)
+    print()
+    print_tables([first_table(requests)])
 
 
+@reads_a_log
 def fit(
-    trace: Trace,
+    log: Log,
     phases: Annotated[int | None, typer.Option(help="Chosen by BIC if left out.")] = None,
     plot: Annotated[Path, typer.Option(help="Where to draw the fit against the trace.")] = Path("fit.png"),
-    column: Column = None,
-    unit: Unit = None,
-    gaps: Gaps = None,
-    day_first: DayFirst = None,
-    decimal: Decimal = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Fit an MMPP to a log. Its arrival_rates and generator are settings of MMPPAdmission-v0."""
     from admission_envs import fit_mmpp
+    from admission_envs.logs.reader import read_arrivals
     from admission_envs.models.parts.phases import shares
     from baselines.report import plots, tables
     from baselines.report.traffic import fit_against_trace
 
-    times = _read(trace, plot, column=column, unit=unit, gaps=gaps, day_first=day_first, decimal=decimal)
+    log.check_outputs(plot)
+    times = log.read(read_arrivals)
     with progress_bar("fitting"), plots.style():
         model = fit_mmpp(times, phases, seed=seed)
         fit_against_trace(times, model).savefig(plot, dpi=110)
@@ -86,24 +71,21 @@ def fit(
     print_facts({"log_likelihood": model.log_likelihood, "BIC": model.bic, "plot": plot}, as_json)
 
 
+@reads_a_log
 def tune(
-    trace: Trace,
+    log: Log,
     service_rate: Annotated[float, typer.Option(help="Requests that the server completes in a second.")],
     rejection_cost: Annotated[float, typer.Option(help="A refusal is as bad as waiting behind this many requests.")],
     out: Annotated[Path, typer.Option(help="Where to write the policy.")] = Path("policy.json"),
     bands: Annotated[int, typer.Option(help="Bands of the recent rate, each with a threshold.")] = 4,
     train_share: Annotated[float, typer.Option(help="The share of the arrivals to tune on.")] = 0.6,
     budget: Annotated[float, typer.Option(help="Simulated arrivals to spend on the bands.")] = 2e7,
-    column: Column = None,
-    unit: Unit = None,
-    gaps: Gaps = None,
-    day_first: DayFirst = None,
-    decimal: Decimal = None,
     sets: Sets = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Tune admission thresholds on the first part of a log, and score them on the rest."""
+    from admission_envs.logs.reader import read_arrivals
     from admission_envs.registry import model_class
     from baselines.advice import tuning
     from baselines.files import write_atomically
@@ -111,7 +93,8 @@ def tune(
 
     settings = assignments("--set", sets) | {"service_rate": service_rate, "rejection_cost": rejection_cost}
     model_class(tuning.ENV).checked(settings)  # A mistake should not wait for a long file.
-    times = _read(trace, out, column=column, unit=unit, gaps=gaps, day_first=day_first, decimal=decimal)
+    log.check_outputs(out)
+    times = log.read(read_arrivals)
     with progress_bar("tuning"):
         result = tuning.tune(times, bands=bands, train_share=train_share, budget=budget, seed=seed, **settings)  # type: ignore[arg-type]
     write_atomically(out, json.dumps(result.policy(), indent=2) + "\n")
