@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 import warnings
@@ -15,7 +14,7 @@ import admission_envs
 import optimizers
 from admission_envs import make_problem
 from admission_envs.core.streams import bits
-from tests.speed import peers
+from tests.speed import logs, peers
 
 MMPP, SERVICE = "MMPPAdmission-v0", "ServiceAdmission-v0"
 
@@ -198,25 +197,9 @@ def scaling():
 
 
 def reading():
-    table("Rows of a CSV log", "Seconds", "Peak memory, MB")
-    program = """
-import sys, time, admission_envs
-def peak():
-    return next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) / 1024
-read = admission_envs.read_trace
-before, began = peak(), time.perf_counter()
-read(sys.argv[1])
-print(time.perf_counter() - began, peak() - before)
-"""
-    for rows in (10**6, 10**7):
-        with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
-            file.write("timestamp,status\n")
-            for first in range(0, rows, 10**5):
-                moments = np.datetime64("2026-01-01", "us") + 1237 * np.arange(first, first + 10**5)
-                file.write(",200\n".join([*moments.astype(str), ""]))
-            file.flush()
-            seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", program, file.name]).split())
-        row(f"{rows:,}", f"{seconds:.1f}", f"{peak:.0f}")
+    table("Log", "Lines", "`read_requests`, s", "Bare Polars, s", "Ratio", "Peak memory, MB")
+    for cells in logs.rows():
+        row(*cells)
 
 
 if __name__ == "__main__":
