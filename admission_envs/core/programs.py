@@ -57,27 +57,29 @@ def nearest_mixed(space: Region, x: Floats, nearest_real: Floats) -> Floats:
     Each squared distance is bounded below by tangents. They are exact for an integer within 64 of the nearest real
     point, and within 2% for a real.
     """
+    # The unknowns are moves from a point nearby, since the squares of a wide space's own numbers defeat the solver.
+    centre = np.where(space.integers, np.rint(nearest_real), nearest_real)
     size, ladder = len(x), np.geomspace(1e-3, 1e4, _WINDOW)
-    halves = np.rint(nearest_real)[:, None] + np.arange(-_WINDOW, _WINDOW) + 0.5
-    knots = np.where(space.integers[:, None], halves, nearest_real[:, None] + np.append(-ladder, ladder))
+    knots = np.where(space.integers[:, None], np.arange(-_WINDOW, _WINDOW) + 0.5, np.append(-ladder, ladder)).ravel()
     owners = sparse.kron(sparse.eye_array(size), np.ones((2 * _WINDOW, 1)))
-    slopes = (2 * (knots - x[:, None])).ravel()
-    tangents = sparse.hstack([sparse.diags_array(slopes) @ owners, -owners])
-    result = optimize.milp(
-        np.repeat([0, 1], size),
-        integrality=np.append(space.integers, np.zeros(size)),
-        bounds=optimize.Bounds(
-            np.append(space.low, np.full(size, -np.inf)), np.append(space.high, np.full(size, np.inf))
-        ),
-        constraints=[
-            optimize.LinearConstraint(tangents, ub=slopes * knots.ravel() - slopes**2 / 4),
-            optimize.LinearConstraint(np.hstack([space.matrix, 0 * space.matrix]), ub=space.limits),
-        ],
-        options={"mip_rel_gap": 0},
-    )
-    if not result.success:
-        raise ValueError(_EMPTY)
-    return np.where(space.integers, np.rint(result.x[:size]), result.x[:size])
+    tangents = sparse.hstack([sparse.diags_array(2 * knots) @ owners, -owners])
+    constraints = [
+        optimize.LinearConstraint(tangents, ub=knots**2),
+        optimize.LinearConstraint(np.hstack([space.matrix, 0 * space.matrix]), ub=space.limits - space.matrix @ centre),
+    ]
+    for window in (_WINDOW, np.inf):  # Over the whole of a wide space, so many points nearly tie that it can stall.
+        reach, free = np.where(space.integers, window, np.inf), np.full(size, np.inf)
+        low, high = np.maximum(space.low - centre, -reach), np.minimum(space.high - centre, reach)
+        result = optimize.milp(
+            np.append(2 * (centre - x), np.ones(size)),  # (centre + move − x)², less a constant
+            integrality=np.append(space.integers, np.zeros(size)),
+            bounds=optimize.Bounds(np.append(low, -free), np.append(high, free)),
+            constraints=constraints,
+            options={"mip_rel_gap": 0},
+        )
+        if result.success:
+            return centre + np.where(space.integers, np.rint(result.x[:size]), result.x[:size])
+    raise ValueError(_EMPTY)
 
 
 def minimize_separable(space: Region, low: Floats, increments: Sequence[Floats]) -> Floats:

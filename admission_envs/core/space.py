@@ -156,7 +156,13 @@ class ParameterSpace:
         return np.log(values + self.integers) if self.scale == "log" else values
 
     def _fits(self, point: Floats) -> bool:
-        return bool((self.matrix @ point <= self.limits + _SLACK * (1 + abs(self.limits))).all())
+        return bool((self.matrix @ point <= self._lenient_limits).all())
+
+    @cached_property
+    def _lenient_limits(self) -> Floats:
+        """With room for rounding error, which is less in a row whose terms are all tiny."""
+        sizes = abs(self.matrix) @ np.maximum(abs(self.low), abs(self.high))
+        return self.limits + _SLACK * (np.where(sizes > 0, np.minimum(sizes, 1), 1) + abs(self.limits))
 
     def _vector(self, theta: ArrayLike) -> Floats:
         try:
