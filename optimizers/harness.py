@@ -86,10 +86,16 @@ def minimize(
     except NotApplicable as error:
         raise NotApplicable(f"method {name!r} does not apply: {error}") from None
     except (Exception, SystemExit) as error:
-        if theta := vars(error).get("simulated_theta"):
-            raise SimulatorError(f"the simulator failed at theta={theta}: {type(error).__name__}: {error}") from error
+        for own in (error, error.__cause__):  # A generator wraps StopIteration, and some libraries wrap other errors.
+            if theta := getattr(own, "simulated_theta", None):
+                raise SimulatorError(f"the simulator failed at theta={theta}: {type(own).__name__}: {own}") from own
         cause = str(error) if isinstance(error, OptimizerError) else f"{type(error).__name__}: {error}{_place(error)}"
         raise OptimizerError(f"method {name!r} failed after {meter.spent:,} steps: {cause}") from error
+    if meter.least_payment == math.inf:
+        raise OptimizerError(
+            f"method {name!r} met only infinite costs in {meter.spent:,} steps from theta={problem.start.tolist()}; "
+            "give the problem a start where the cost is finite"
+        )
     history.keep_latest()
     return Result(name, history.kept[-1].theta.copy(), meter.spent, history.kept, history.seconds, meter.paid)
 

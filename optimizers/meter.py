@@ -31,6 +31,7 @@ class Meter:
 
     def __init__(self, budget: int) -> None:
         self.budget, self.spent, self.cost = budget, 0, 0.0
+        self.least_payment: float | None = None
         self._token, self._process, self._lock = uuid.uuid4().hex, os.getpid(), threading.Lock()
         self._by_token[self._token] = self
 
@@ -61,6 +62,8 @@ class Meter:
         """Note the total cost of steps that have been run."""
         with self._lock:
             self.cost += cost
+            if self.least_payment is None or cost < self.least_payment:
+                self.least_payment = cost
 
     @property
     def paid(self) -> float:

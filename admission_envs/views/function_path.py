@@ -1,7 +1,10 @@
 """A sample path of a plain noisy function, each of whose steps is one call."""
 
 import copy
+import math
 from collections.abc import Callable
+from decimal import Decimal
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -46,10 +49,10 @@ class FunctionPath(SamplePath):
         self._origin["state"]["counter"][2] = self._calls
         self._rng.bit_generator.state = self._origin
         self._calls += 1
-        cost = self._function(theta, self._rng)
-        if isinstance(cost, float):
+        cost: object = self._function(theta, self._rng)
+        if isinstance(cost, float | Real | Decimal):
             return float(cost)
         found = np.asarray(cost)
         if found.size != 1 or found.dtype.kind not in "biuf":
             raise ValueError(f"the function must return one number, the cost, not {brief(cost)}")
-        return float(found.item())
+        return math.nan if isinstance(cost, np.ma.MaskedArray) and cost.mask.any() else float(found.item())

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from admission_envs.core.arrays import Array, Floats
-from admission_envs.core.errors import whole
+from admission_envs.core.errors import brief, whole
+from optimizers.errors import OptimizerError
 from optimizers.meter import MeteredProblem
 from optimizers.registry import Optimizer
 
@@ -20,7 +21,7 @@ def from_minimizer(minimizer: Minimizer) -> Optimizer:
     x is in the unit cube, which follows the scale of the parameter space. `f(x)` runs the nearest feasible θ on a new
     path, always with one seed, so that f is deterministic. The optimizer's one option, `evaluations`, is the number
     of calls that share the budget equally. The recommendation is the best point so far, whether the solver returns
-    or the budget ends first.
+    or the budget ends first. A failure of the simulator ends the run, even if the solver catches errors.
     """
     if not callable(minimizer):
         raise ValueError("minimizer must be a function of (f, x0, bounds)")
@@ -29,11 +30,21 @@ def from_minimizer(minimizer: Minimizer) -> Optimizer:
         problem: MeteredProblem, rng: np.random.Generator, *, evaluations: int | None = None
     ) -> Iterator[Array]:
         objective = _Objective(problem, evaluations)
-        minimizer(objective, problem.space.to_unit(problem.start), [(0.0, 1.0)] * len(problem.space))
+        try:
+            minimizer(objective, problem.space.to_unit(problem.start), [(0.0, 1.0)] * len(problem.space))
+        finally:
+            if objective.failure is not None:
+                raise objective.failure from objective.failure.__cause__
+        if objective.least == math.inf:
+            raise OptimizerError("the solver returned without a call of f that gave a cost")
         yield objective.best
 
     optimizer.__name__ = getattr(minimizer, "__name__", "minimizer")
     return optimizer
+
+
+class _Stop(BaseException):
+    """Unwinds a solver whose simulator has failed. `except Exception` does not swallow it."""
 
 
 class _Objective:
@@ -42,11 +53,21 @@ class _Objective:
             evaluations = math.ceil(max(0.2 * math.sqrt(problem.budget), 20 * len(problem.space)))
         self.problem, self.block = problem, max(problem.budget // whole("evaluations", evaluations), 1)
         self.best, self.least = problem.start, math.inf
+        self.failure: Exception | None = None
 
     def __call__(self, x: ArrayLike) -> float:
         space = self.problem.space
-        theta = space.project(space.from_unit(x))
-        cost = self.problem.simulate(0).run(theta, self.block)
+        if self.failure is not None:
+            raise _Stop
+        point = np.array(x, float, ndmin=1)
+        if point.shape != space.low.shape or np.isnan(point).any():
+            raise OptimizerError(f"f takes one point of {len(space)} numbers, and the solver gave it {brief(x)}")
+        theta = space.project(space.from_unit(point))
+        try:
+            cost = self.problem.simulate(0).run(theta, self.block)
+        except Exception as error:
+            self.failure = error
+            raise _Stop from None
         if cost < self.least:
             self.best, self.least = theta, cost
         self.problem.recommend(self.best)

@@ -1,9 +1,12 @@
 """Problems and solvers that come from outside the project."""
 
+import contextlib
 import copy
 import itertools
 import math
 import pickle
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -162,3 +165,73 @@ def test_a_solver_that_never_yields_is_sent_to_the_adapter():
 
     with pytest.raises(ValueError, match=r"before its first yield.*from_minimizer"):
         minimize(Problem.from_function(bowl, BOX), plain, budget=1000)
+
+
+@pytest.mark.parametrize("answer", [Decimal("1.5"), Fraction(3, 2), 10**20, np.float32(1.5), True])
+def test_a_function_may_return_any_real_number(answer):
+    assert Problem.from_function(lambda theta, rng: answer, BOX).simulate(0).run([1, 1], 1) == float(answer)
+
+
+def test_a_masked_cost_is_nan_and_not_zero():
+    with pytest.raises(SimulatorError, match="NaN"):
+        minimize(Problem.from_function(lambda theta, rng: np.ma.masked_invalid([np.nan]).mean(), BOX), budget=100)
+
+
+def test_a_simulator_that_runs_out_of_data_is_blamed():
+    with pytest.raises(SimulatorError, match=r"theta=\[5.0, 5.0\]: StopIteration"):
+        minimize(Problem.from_function(lambda theta, rng: next(iter([])), BOX), budget=100)
+
+
+@pytest.mark.parametrize("method", ["auto", "nelder-mead", "sign-spsa"])
+def test_a_run_that_meets_no_finite_cost_has_no_answer(method):
+    with pytest.raises(OptimizerError, match=r"only infinite costs.*theta=\[5.0, 5.0\]"):
+        minimize(Problem.from_function(lambda theta, rng: math.inf, BOX), method, budget=200)
+
+
+def forgiving(f, x0, bounds):
+    for x in np.linspace(0, 1, 10):
+        with contextlib.suppress(Exception):
+            f([x, x])
+
+
+def deaf(f, x0, bounds):
+    for x in np.linspace(0, 1, 10):
+        with contextlib.suppress(BaseException):
+            f([x, x])
+
+
+def evolving(f, x0, bounds):
+    optimize.differential_evolution(f, bounds, seed=0)
+
+
+@pytest.mark.parametrize("solver", [forgiving, deaf, evolving])
+@pytest.mark.parametrize("failure", [lambda: math.nan, lambda: None, lambda: next(iter([]))])
+def test_no_solver_hides_a_simulators_failure(solver, failure):
+    problem = Problem.from_function(lambda x, rng: failure() if x[1] > 6 else bowl(x, rng), BOX)
+    with pytest.raises(SimulatorError, match="at theta="):
+        minimize(problem, from_minimizer(solver), budget=200)
+
+
+@pytest.mark.parametrize(
+    ("solver", "message"),
+    [
+        (lambda f, x0, bounds: x0, "without a call of f"),
+        (lambda f, x0, bounds: f(0.3), "one point of 2 numbers"),
+        (lambda f, x0, bounds: f([0.3, math.nan]), "one point of 2 numbers"),
+    ],
+)
+def test_a_solver_that_misuses_f_is_told(solver, message):
+    with pytest.raises(OptimizerError, match=message):
+        minimize(Problem.from_function(bowl, BOX), from_minimizer(solver), budget=200)
+
+
+def test_a_wide_mixed_space_projects():
+    space = ParameterSpace([0, 0], [1e9, 1e9], integer=[True, False], matrix=[[1, 1]], limits=[1e9])
+    for x in np.random.default_rng(0).uniform(6e8, 1e9, (5, 2)):
+        assert space.project(x) == pytest.approx(x - (x.sum() - 1e9) / 2, rel=1e-6)
+
+
+def test_a_constraint_binds_in_a_tiny_space():
+    space = ParameterSpace([0, 0], [1e-10, 1e-10], matrix=[[1, 1]], limits=[1e-10])
+    assert not space.contains([1e-10, 1e-10])
+    assert space.project([1e-10, 1e-10]) * 1e10 == pytest.approx([0.5, 0.5])
