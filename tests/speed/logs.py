@@ -1,4 +1,4 @@
-"""The reader against the least that Polars can do to get the same file's times. Each read has a process to itself."""
+"""The reader against the least that Polars can do to get the same file's fields. Each read has a process to itself."""
 
 import subprocess
 import sys
@@ -14,9 +14,13 @@ path, began = sys.argv[1], time.perf_counter()
 {}
 print(time.perf_counter() - began, next(int(line.split()[1]) for line in open("/proc/self/status") if "VmHWM" in line))
 """
+TIMES = r"pl.first().str.extract(r'\[([^\]]+)\]').str.to_datetime('%d/%b/%Y:%H:%M:%S %z').alias('time')"
+DURATIONS = r"pl.first().str.extract(r' rt=(\S+)').cast(float)"
 BARE = {
-    "nginx": r"pl.read_lines(path).to_series().str.extract(r'\[([^\]]+)\]').str.to_datetime('%d/%b/%Y:%H:%M:%S %z')",
+    "nginx": f"pl.read_lines(path).select({TIMES})",
+    "nginx with `rt=`": f"pl.read_lines(path).select({TIMES}, {DURATIONS})",
     "CSV": "pl.read_csv(path, try_parse_dates=True)",
+    "CSV, all quoted": "pl.read_csv(path, try_parse_dates=True)",
 }
 
 
@@ -24,10 +28,12 @@ def write(kind, count, file):
     number = pl.int_range(count, eager=True)
     moments = pl.Series(np.datetime64("2026-01-01", "us") + 12_347 * np.arange(count))
     frame = pl.DataFrame({"timestamp": moments, "path": "/item/" + number.cast(str), "duration_ms": number % 977})
-    if kind == "CSV":
-        return frame.write_csv(file)
+    if kind.startswith("CSV"):
+        return frame.write_csv(file, quote_style="always" if "quoted" in kind else "necessary")
     stamp = pl.col("timestamp").dt.to_string("%d/%b/%Y:%H:%M:%S +0000")
     line = pl.format('192.0.2.1 - - [{}] "GET {} HTTP/1.1" 200 512 "-" "Mozilla/5.0 (X11; Linux)"', stamp, "path")
+    if "rt=" in kind:
+        line += pl.format(' rt=0.{0} urt="0.{0}"', pl.col("duration_ms").cast(str).str.zfill(3))
     return frame.select(line).write_csv(file, include_header=False, quote_style="never")
 
 

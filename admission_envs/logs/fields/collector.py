@@ -19,7 +19,7 @@ from admission_envs.logs.requests import Requests, in_order
 from admission_envs.logs.ticks import tick
 
 MOST_FOUND_GROUPS = 200  # A column with more names than this is a class only if the user says so.
-OTHER_METRICS = "rows of other metrics"
+OTHER_METRICS, REPEATS = "rows of other metrics", "further rows of a request"
 
 
 class Collector:
@@ -64,12 +64,17 @@ class Collector:
             self.skipped[otherwise] += len(frame) - len(kept)
             return kept
 
+        def is_there(at: int) -> pl.Expr:
+            return pl.col(str(at)).str.contains("^[0-9]") if at == meaning.coded else pl.col(str(at)).is_not_null()
+
         if meaning.metric:
             frame = keep(
                 pl.all_horizontal(pl.col(str(at)) == name for at, name in meaning.metric.items()), OTHER_METRICS
             )
+        for at, pattern in meaning.repeats.items():
+            frame = keep(~pl.col(str(at)).str.contains(pattern).fill_null(False), REPEATS)
         if meaning.signs:
-            has = [pl.all_horizontal(pl.col(str(at)).is_not_null() for at in each) for each in meaning.signs]
+            has = [pl.all_horizontal(map(is_there, each)) for each in meaning.signs]
             fits = [pl.col(str(at)).str.contains(pattern) for at, pattern in meaning.only.items()]
             frame = keep(pl.all_horizontal(pl.any_horizontal(has), *fits), OTHER)
         return frame
@@ -104,6 +109,7 @@ class Collector:
         if meaning.status is not None:
             found["statuses"] = frame[str(meaning.status)].cast(pl.Int16, strict=False).fill_null(0).to_numpy().clip(0)
         if self.counted:
+            frame = frame.with_columns(pl.col(str(self.counted[0])).str.replace(counts.PER_SECOND, ""))
             found["counts"] = durations(self.counted[0], "s", strict=bool(self.options.counts))
         self._keep(found, len(frame))
         self._keep_groups(frame, meaning)
@@ -133,10 +139,10 @@ class Collector:
                 raise ValueError("files of gaps have no order among them; join them into one")
             arrays, self.groups = {}, []  # There is one more arrival than there are rows.
         elif self.options.counts:
-            times, note = counts.spread_counts(times, arrays["counts"], self.first.names[self.counted[0]])
+            times, note = counts.spread_counts(times, arrays["counts"], self.first, self.counted[0])
             arrays, self.groups, notes = {}, [], [*notes, note]
         elif self.form.open and self.options.counts is None:
-            self._refuse_counts(times)
+            counts.refuse_counts(times, self.first, self.meaning, self.counted)
         if stamps.ends is not None and "has_end" in arrays:
             arrays["durations"] = _until_ends(stamps, arrays["has_end"])
         if (times[1:] < times[:-1]).any() and not self.options.counts:
@@ -161,14 +167,6 @@ class Collector:
         if stamps.is_assumed:
             _warn_of_assumed_seconds(times)
         return in_order(requests)
-
-    def _refuse_counts(self, times: Floats) -> None:
-        has_signs_of_requests = self.meaning.status is not None and self.meaning.duration
-        if self.counted and not has_signs_of_requests and (self.meaning.metric or counts.interval_of(times)):
-            name = self.first.names[self.counted[0]]
-            raise ValueError(f"its rows are counts for intervals, in {name!r}, and not requests; {counts.HOW}")
-        if not self.meaning.duration and len(self.first.names) > 1:
-            counts.warn_if_regular(times, self.first)
 
     def _group_names(self) -> Array | None:
         if not self.groups:

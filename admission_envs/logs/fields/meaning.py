@@ -17,7 +17,10 @@ DERIVED = {"method": r"^([A-Z]+) ", "path": _URL + r"(/[^ ?]*)", "route": _URL +
 _URLS = ("request", "path", "url", "uri", "request_uri", "requestpath", "requesturl", "cs-uri-stem", "clientrequesturi")
 _STATUSES = ("status", "status_code", "statuscode", "http_status", "response_code", "responsecode", "sc-status")
 _GROUPS = ("class", "group", "tier", "priority", "category", "request_class", "kind")
-_PROSE = ("msg", "message", "level", "severity", "logger", "event", "at")
+_MESSAGES = ("msg", "message", "event")
+_PROSE = (*_MESSAGES, "level", "severity", "logger", "at")
+_BEGUN = r"(?i)(?:^|[^a-z])(?:start(?:ed|ing)?|begin|incoming|received)(?:[^a-z]|$)"
+_ENDED = r"(?i)(?:^|[^a-z])(?:finish(?:ed)?|completed?|end(?:ed)?)(?:[^a-z]|$)"
 
 
 @dataclass
@@ -38,13 +41,16 @@ class Meaning:
     group: int | None = None
     group_pattern: str = ""
     signs: list[list[int]] = field(default_factory=list)  # A row is a request if it has all the fields of any one.
+    coded: int | None = None  # A sign that counts only as a number, since other records have a status such as "ok".
+    repeats: dict[int, str] = field(default_factory=dict)
     only: dict[int, str] = field(default_factory=dict)
     metric: dict[int, str] = field(default_factory=dict)
 
     def columns(self) -> list[int]:
         single = [at for at in (self.end, self.service, self.status, self.group) if at is not None]
         signs = [at for each in self.signs for at in each]
-        return list(dict.fromkeys([*self.time, *self.duration, *self.waits, *single, *signs, *self.only, *self.metric]))
+        filters = [*signs, *self.only, *self.metric, *self.repeats]
+        return list(dict.fromkeys([*self.time, *self.duration, *self.waits, *single, *filters]))
 
 
 def meaning_of(table: Table, form: Format, options: Options) -> Meaning:
@@ -62,14 +68,20 @@ def meaning_of(table: Table, form: Format, options: Options) -> Meaning:
             raise ValueError("stamp='end' needs the durations, to find the starts; name them with duration")
         doubt("the log has only the ends of its requests, and they are taken as arrivals")
         meaning.is_end = False
-    status = table.find(*form.status) if form.status else _by_last_name(table, _STATUSES)
-    if status is not None and any(re.fullmatch(r"[1-5]\d\d", cell) for cell in table.column(status)):
-        meaning.status = status
+    meaning.status = _status(table, form)
     _add_group(meaning, table, form, options)
     _add_signs(meaning, table, form)
+    if form.open and form.name not in ("table", "pattern") and (message := table.find(*_MESSAGES)) is not None:
+        _heed_messages(meaning, table, message, options)
     if options.duration is False:  # The status serves only to judge a duration.
         meaning.status = None
     return meaning
+
+
+def _status(table: Table, form: Format) -> int | None:
+    names = [*_STATUSES, "code"] if _by_last_name(table, _URLS) is not None else _STATUSES
+    places = _places(table, form.status) if form.status else [_by_last_name(table, [name]) for name in names]
+    return next((at for at in places if at is not None and _matches(table, at, r"^[1-5]\d\d$")), None)
 
 
 def _time(table: Table, kinds: Kinds, form: Format, options: Options) -> Meaning:
@@ -126,6 +138,8 @@ def _inferred_durations(table: Table, meaning: Meaning) -> tuple[list[int], list
         return at not in meaning.time and sum(map(bool, fit)) > len(fit) / 2
 
     found = [at for at, name in enumerate(table.names) if cells.names_durations(name) and holds_durations(at)]
+    if not found and meaning.kind == "moment":  # nginx's name for a duration is elsewhere that of an arrival.
+        found = [at for at in _places(table, ["request_time"]) if _matches(table, at, r"^\d{1,3}\.\d+$")]
     own = [at for at in found if cells.words(table.names[at]) & cells.SERVICE_WORDS]
     whole = [at for at in found if at not in own]
     if len(whole or own) > 1:
@@ -165,17 +179,42 @@ def _add_signs(meaning: Meaning, table: Table, form: Format) -> None:
     """An application's log has other records too. Those of requests have a status, or a URL, or a duration."""
     meaning.only = {at: pattern for name, pattern in form.only.items() for at in _places(table, [name])}
     meaning.metric = {at: value for name, value in form.metric.items() for at in _places(table, [name])}
+    for name, pattern in form.repeats.items():  # If there are no others, these rows are all that tells of the requests.
+        meaning.repeats |= {
+            at: pattern for at in _places(table, [name]) if _matches(table, at, pattern) < len(table.sample)
+        }
+    url = [at for at in [_by_last_name(table, _URLS)] if at is not None]
     if form.needs:
         meaning.signs = [_places(table, form.needs)]
     elif form.name == "logfmt" or (form.name == "json" and table.find(*_PROSE) is not None):
-        url = [at for at in [_by_last_name(table, _URLS)] if at is not None]
         timed = [at for at, name in enumerate(table.names) if cells.names_durations(name)][:1]
         if meaning.status is not None:
-            meaning.signs = [[meaning.status], *[url + timed] * bool(url and timed)]
+            meaning.signs = [[meaning.status], url + timed] if url and timed else [[meaning.status]]
+            meaning.coded = meaning.status
         elif url or timed:
             meaning.signs = [url + timed]
         else:
             doubt("no field tells requests from other records, so every record is taken as one")
+    elif form.name == "json" and url and meaning.status is not None:
+        meaning.signs = [[meaning.status], url]
+
+
+def _heed_messages(meaning: Meaning, table: Table, message: int, options: Options) -> None:
+    """An application may log each request twice: when it begins, and when it ends."""
+    begun, ended = (_matches(table, message, pattern) for pattern in (_BEGUN, _ENDED))
+    is_timed = any(map(cells.names_durations, table.names))
+    if min(begun, ended) > max(0.8 * max(begun, ended), len(table.sample) / 5):
+        meaning.repeats[message] = _BEGUN if is_timed else _ENDED
+        if not is_timed:  # Only the ends have a status.
+            url = _by_last_name(table, _URLS)
+            meaning.signs, meaning.status, meaning.only = [[message if url is None else url]], None, {message: _BEGUN}
+    is_plain = not (cells.names_starts(meaning.time_name) or meaning.is_end or options.stamp)
+    if meaning.duration and is_plain and ended > len(table.sample) / 3:
+        doubt("its stamps are taken as arrivals, though its messages tell of ends; give stamp='end' or 'start'")
+
+
+def _matches(table: Table, at: int, pattern: str) -> int:
+    return sum(bool(re.search(pattern, cell)) for cell in table.column(at))
 
 
 def _places(table: Table, names: list[str]) -> list[int]:

@@ -80,13 +80,15 @@ def _inferred(table: Table, kinds: Kinds) -> list[int]:
     def places(*wanted: Kind) -> list[int]:
         return [at for at, kind in enumerate(kinds) if kind in wanted]
 
+    # Beside a time that was not understood, a lone number is more likely a status or a size.
+    has_clocks = any(re.search(r"\d:\d\d:\d\d", cell) for row in table.sample[:20] for cell in row)
     dated_clocks = [at for at in places("clock") if not cells.names_durations(names[at])] if places("date") else []
     for candidates in (
         [*places("moment"), *dated_clocks, *filter(is_epoch, places("number"))],
         [at for at in places("number", "clock") if cells.names_times(names[at]) or cells.names_starts(names[at])],
         [at for at in places("number") if cells.names_gaps(names[at])],
         [at for at in places("clock") if not cells.names_durations(names[at])],
-        places("number") if len(names) == 1 or not table.has_header else [],
+        places("number") if len(names) == 1 or not (table.has_header or has_clocks) else [],
     ):
         candidates = [at for at in candidates if cells.names_starts(names[at])] or candidates
         candidates = [at for at in candidates if not cells.names_ends(names[at])] or candidates

@@ -19,10 +19,13 @@ class Format:
     sample: str = ""
 
     pattern: str = ""  # Lines that match are requests, and its named groups fields. So are the key=value in `tail`.
+    quick: str = ""  # The same groups, for the usual lines. One that never has to backtrack is three times as fast.
     more: str = ""  # A slower pattern for the same lines, with further fields.
     needs: list[str] = field(default_factory=list)  # Without a pattern: the fields that every request has.
+    marks: list[str] = field(default_factory=list)  # A table, whose author chose its names, needs one of these too.
     only: dict[str, str] = field(default_factory=dict)  # What some of those must match.
     metric: dict[str, str] = field(default_factory=dict)  # Which of a request's many rows stands for it.
+    repeats: dict[str, str] = field(default_factory=dict)  # Patterns for rows that tell of another row's request.
     opening: str = ""  # A pattern for the start of the file.
     refusal: str = ""  # Why such a file cannot be read.
 
@@ -47,7 +50,7 @@ def _load() -> tuple[dict[str, str], dict[str, Format]]:
     tables: dict[str, Any] = tomllib.loads(Path(__file__).with_name("known.toml").read_text(encoding="utf-8"))
     parts = tables.pop("parts")
     for table in tables.values():
-        table |= {key: _expanded(table[key], parts) for key in ("pattern", "more") if key in table}
+        table |= {key: _expanded(table[key], parts) for key in ("pattern", "quick", "more") if key in table}
     formats = {name: Format(name, **table) for name, table in tables.items()}
     return {name: _expanded(part, parts) for name, part in parts.items()}, formats
 

@@ -11,6 +11,8 @@ from admission_envs.logs.source.text import Lines
 
 MAX_KEYS = 200
 LIKE_A_REQUEST = r"\b(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /|\" [1-5][0-9][0-9] "
+# nginx and uWSGI quote a request when it goes wrong, and then log it as usual.
+_ABOUT_A_REQUEST = PARTS["nginx_error"] + "| during [A-Z]+ /"
 _PAIR = re.compile(rf'(?:^|\s)([A-Za-z_@][\w.@-]*)=(?:"({PARTS["quoted"]})"|(\S*))|"{PARTS["quoted"]}"')
 
 
@@ -32,9 +34,9 @@ def _groups(text: pl.Series, pattern: str) -> pl.DataFrame:
 class Matched(Table):
     """The fields are the named groups of the pattern and of `more`, and the keys of any key=value in the group tail."""
 
-    def __init__(self, lines: Lines, pattern: str, more: str = "") -> None:
+    def __init__(self, lines: Lines, pattern: str, more: str = "", quick: str = "") -> None:
         super().__init__()
-        self.lines, self.pattern, self.more = lines, pattern, more
+        self.lines, self.pattern, self.more, self.quick = lines, pattern, more, quick
         head = pl.Series(lines.head, dtype=pl.String)
         head = head.filter(head.str.contains(pattern))
         self.own = _groups(head.clear(), pattern).columns
@@ -58,18 +60,26 @@ class Matched(Table):
 
     def _matched(self, frame: pl.DataFrame, groups: set[str]) -> pl.DataFrame:
         frame, matched = frame.rename({"text": " text"}), []
-        # A search that is anchored runs several times as fast, and serves every line that has no prefix.
-        quick = [r"^[^\[]*" + self.pattern.replace(r'(?:[^ "]+ )*', "")] if self.pattern.startswith(r"\[") else []
-        for pattern in [*quick, self.pattern]:
-            found = in_parallel(frame, pl.all(), _extracted(f"(?P<_matched>){pattern}", {"_matched", *groups}))
-            is_match = found["_matched"].is_not_null()
+        for pattern in self._patterns(groups):
+            fits = pl.col(" text").str.contains(self.pattern) if pattern is self.quick else pl.lit(True)
+            cells = _extracted(f"(?P<_matched>){pattern}", {"_matched", *groups})
+            found = in_parallel(frame, pl.all(), cells, fits.alias("_fits"))
+            is_match = found["_matched"].is_not_null() & found["_fits"]
             matched.append(found.filter(is_match))
             if (frame := frame.filter(~is_match)).is_empty():
                 break
         rest = frame[" text"].filter(frame[" text"].str.strip_chars() != "")
-        damaged = int(rest.str.contains(LIKE_A_REQUEST).sum())
+        damaged = int((rest.str.contains(LIKE_A_REQUEST) & ~rest.str.contains(_ABOUT_A_REQUEST)).sum())
         self.skipped.update({DAMAGED: damaged, OTHER: len(rest) - damaged})
         return pl.concat(matched)
+
+    def _patterns(self, groups: set[str]) -> Iterator[str]:
+        """The fastest first. Each is tried on the lines that are left."""
+        if self.quick and all(f"(?P<{name}>" in self.quick for name in groups):
+            yield self.quick
+        if self.pattern.startswith(r"\["):  # Anchored, it serves every line that has no bracket in its prefix.
+            yield r"^[^\[]*" + self.pattern
+        yield self.pattern
 
     def _cell(self, name: str) -> pl.Expr:
         if name in self.groups:

@@ -1,6 +1,7 @@
 """Telling from its first lines which format a log has."""
 
 import re
+from collections.abc import Iterable
 
 import polars as pl
 
@@ -14,17 +15,16 @@ from admission_envs.logs.formats.matched import Matched, checked_pattern
 from admission_envs.logs.formats.records import JsonLines, record_in
 from admission_envs.logs.formats.table import Table
 from admission_envs.logs.formats.w3c import W3C, is_w3c
+from admission_envs.logs.formats.wrapped import TEXT_KEYS, TIME_KEYS, UnwrappedRecords, UnwrappedRows
 from admission_envs.logs.limits import Allowance
 from admission_envs.logs.options import Options
-from admission_envs.logs.source.documents import JsonDocument, Unwrapped, is_document
+from admission_envs.logs.source.documents import JsonDocument, is_document
 from admission_envs.logs.source.files import Source
 from admission_envs.logs.source.text import Lines, TextFile
 
 # Formats that declare nothing. The meaning of their fields is inferred.
 TABLE, JSON, PATTERN, STAMPED = (Format(name, time=[], open=True) for name in ("table", "json", "pattern", "stamped"))
 NAMES = ["table", "json", *(name for name, each in FORMATS.items() if not each.refusal)]
-_TEXT_KEYS = ("log", "MESSAGE", "textPayload", "message", "msg")
-_TIME_KEYS = ("time", "timestamp", "@timestamp", "asctime", "ts", "__REALTIME_TIMESTAMP")
 _NO_FORMAT = "its lines are in no known format, and are not a table; give a pattern for its requests"
 
 Found = tuple[Table, Format]
@@ -55,18 +55,17 @@ def recognise(file: TextFile | Table, options: Options) -> Found:
     if lines is file:
         file.check_line_lengths()
     if options.pattern:
-        return _matching(lines, checked_pattern(options.pattern), "", "the pattern"), PATTERN
+        return _matching(lines, Matched(lines, checked_pattern(options.pattern)), "the pattern"), PATTERN
     if is_w3c(lines) and not _is_numbered(options):
         return _declared(W3C(lines), Format("w3c-bare", time=[], open=True), options)
     if options.format != "table" and not _has_header(lines) and (found := _of_lines(lines, options)):
         return found
-    if options.format in FORMATS and FORMATS[options.format].pattern:
+    if options.format in FORMATS and FORMATS[options.format].pattern and not _has_header(lines):
         raise ValueError(f"none of its first lines is in the format {options.format!r}")
     return _of_table(file, options)
 
 
-def _matching(lines: Lines, pattern: str, more: str, what: str) -> Table:
-    table = Matched(lines, pattern, more)
+def _matching(lines: Lines, table: Table, what: str) -> Table:
     if not table.sample or not table.names:
         first = next((line for line in lines.head if line.strip()), "")
         raise ValueError(f"{what} matches none of its first {len(lines.head):,} lines, such as {brief(first, 120)}")
@@ -91,24 +90,25 @@ def _of_lines(lines: Lines, options: Options) -> Found | None:
         return None
     if form.refusal:
         raise ValueError(form.refusal)
-    table = _matching(lines, form.pattern, form.more, f"the format {form.name!r}")
+    table = _matching(lines, Matched(lines, form.pattern, form.more, form.quick), f"the format {form.name!r}")
     return _declared(table, form, options) if form.open else (table, form)
 
 
 def _of_json(lines: Lines, objects: list[dict[str, object]], options: Options) -> Found:
     table, form = _declared(JsonLines(lines), JSON, options)
-    text_key = next((key for key in _TEXT_KEYS if any(isinstance(each.get(key), str) for each in objects)), None)
-    time_key = next((key for key in _TIME_KEYS if any(key in each for each in objects)), None)
-    is_wrapper = form is JSON and not any(map(_tells_of_a_request, objects)) and not isinstance(lines, Unwrapped)
+    text_key = next((key for key in TEXT_KEYS if any(isinstance(each.get(key), str) for each in objects)), None)
+    time_key = next((key for key in TIME_KEYS if any(key in each for each in objects)), None)
+    is_inner = isinstance(lines, UnwrappedRecords | UnwrappedRows)
+    is_wrapper = form is JSON and not any(map(_tells_of_a_request, objects)) and not is_inner
     if not (is_wrapper and text_key and time_key) or options.column is not None or options.format == "json":
         return table, form
-    found = _of_lines(Unwrapped(lines, text_key, time_key), options)
+    found = _of_lines(UnwrappedRecords(lines, text_key, time_key), options)
     if found is None and text_key in ("log", "MESSAGE", "textPayload"):
         raise ValueError(f"{_NO_FORMAT}, or format='json' if every record is one")
     return found or (table, form)
 
 
-def _tells_of_a_request(record: dict[str, object]) -> bool:
+def _tells_of_a_request(record: Iterable[str]) -> bool:
     return any(cells.words(key) & cells.REQUEST_WORDS for key in record if not key.startswith("_"))
 
 
@@ -127,13 +127,27 @@ def _of_table(file: TextFile, options: Options) -> Found:
         raise ValueError(f"{_NO_FORMAT}, or give column if every line is one")
     found = _declared(table, TABLE, options)
     table.may_be_cut = found[1] is not TABLE
+    if found[1] is TABLE and (inner := _of_messages(table, options)):
+        return inner
+    if options.format in FORMATS and found[1].name != options.format:
+        raise ValueError(f"none of its first lines is in the format {options.format!r}")
     return found
+
+
+def _of_messages(table: Table, options: Options) -> Found | None:
+    """A known log in one column, as CloudWatch and Kibana export it."""
+    text, time = table.find(*TEXT_KEYS), table.find(*TIME_KEYS)
+    if text is None or time is None or options.column is not None or options.format == "table":
+        return None
+    found = None if _tells_of_a_request(table.names) else _of_lines(UnwrappedRows(table, text, time), options)
+    return found if found and not found[1].open else None
 
 
 def _declared(table: Table, otherwise: Format, options: Options) -> Found:
     """The known format that has these fields, if there is one."""
     for form in FORMATS.values():
-        if form.needs and options.format in (None, form.name) and _fits(table, form):
+        is_marked = options.format or not (form.marks and table.delimiter) or table.find(*form.marks) is not None
+        if form.needs and options.format in (None, form.name) and is_marked and _fits(table, form):
             return table, form
     if options.format in FORMATS and (needs := FORMATS[options.format].needs):
         raise ValueError(f"the format {options.format!r} needs a time and the fields {', '.join(needs)}")

@@ -13,18 +13,30 @@ from admission_envs.logs.source.text import Lines
 
 MAX_FIELDS, DEEPEST = 500, 6
 PREFIX_TIME = "prefix.time"
+_STRUCTURED_SYSLOG = re.compile(r"<\d+>1 .*\] ")
+# Nearly JSON: Python's NaN, nginx's bare dash and \x22 without escape=json, and a comma that a template left.
+_REPAIRS = {r'": ?(?:NaN|-?Infinity|-)(\s*[,}])': r'":null\1', r"\\x([0-9A-F]{2})": r"\\u00\1", r",\s*\}$": "}"}
 _decode = json.JSONDecoder(parse_float=str, parse_int=str).decode  # As text, nanoseconds keep every digit.
 
 
 def record_in(line: str) -> dict[str, Any] | None:
     """The object in a line, which may follow the prefix of syslog or of a container."""
     prefix, brace, rest = line.partition("{")
-    if '"' in prefix or not brace:
+    if not brace or ('"' in prefix and not _STRUCTURED_SYSLOG.fullmatch(prefix)):
         return None
+    text = brace + rest.rstrip(" \t,\x1a")
+    for pattern, replacement in _REPAIRS.items():
+        text = re.sub(pattern, replacement, text)
     try:
-        return _decode(brace + rest.rstrip(" \t,\x1a"))
+        return _decode(text)
     except (ValueError, RecursionError):
         return None
+
+
+def _repaired(record: pl.Expr) -> pl.Expr:
+    for pattern, replacement in _REPAIRS.items():
+        record = record.str.replace_all(pattern, replacement.replace(r"\1", "${1}").replace(r"\\", "\\"))
+    return record
 
 
 class JsonLines(Table):
@@ -53,7 +65,7 @@ class JsonLines(Table):
         cells = [self._cell(self.names[at]).alias(str(at)) for at in columns]
         for frame in self.lines.frames():
             frame = in_parallel(
-                frame.filter(text.str.strip_chars(" \t\x1a\ufeff") != ""), pl.all(), record.alias("record")
+                frame.filter(text.str.strip_chars(" \t\x1a\ufeff") != ""), pl.all(), _repaired(record).alias("record")
             )
             frame = in_parallel(frame, "line", "record", *cells)
             # A line that is not JSON gives no cell, so only the lines that lack one need a second look.

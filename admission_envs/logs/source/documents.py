@@ -1,4 +1,4 @@
-"""Lines that are not the file's own: the records of a JSON document, and a log inside another."""
+"""The records of a JSON document, as lines."""
 
 import itertools
 import json
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from admission_envs.logs.limits import Allowance
-from admission_envs.logs.source.text import HEAD_LINES, Lines, TextFile
+from admission_envs.logs.source.text import HEAD_LINES, TextFile
 
 BATCH, LARGEST_RECORD = 50_000, 2**26
 # Where exports keep their records.
@@ -68,16 +68,3 @@ class JsonDocument:
                 break
         if is_inside and (text.strip() or self.is_wrapped):
             raise ValueError(f"its JSON is damaged or cut short at {text[:40]!r}; export it again")
-
-
-class Unwrapped:
-    """The lines that a container runtime or a collector keeps in JSON records, each after its record's time."""
-
-    def __init__(self, lines: Lines, text_key: str, time_key: str) -> None:
-        record = pl.col("text")
-        time, text = (record.str.json_path_match(f"$['{key}']") for key in (time_key, text_key))
-        self.lines, self.inner = lines, pl.coalesce(time + " " + text.str.strip_chars_end(), record).alias("text")
-        self.head = pl.DataFrame({"text": lines.head}).select(self.inner).to_series().to_list()
-
-    def frames(self) -> Iterator[pl.DataFrame]:
-        return (frame.with_columns(self.inner) for frame in self.lines.frames())

@@ -13,6 +13,7 @@ from admission_envs.logs.limits import LONGEST_LINE, Allowance
 from admission_envs.logs.source.files import Source
 
 BLOCK, HEAD_LINES = 2**24, 2000
+BLOCK_LINES = 2**19
 NULS = "runs of NUL bytes"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -59,7 +60,7 @@ class TextFile:
             is_plain = self.encoding in ("utf-8", "cp1252") and not decoder.getstate()[0] and block.isascii()
             yield block if is_plain else decoder.decode(block).encode(errors="replace")
 
-    def blocks(self) -> Iterator[tuple[int, int, bytes]]:
+    def blocks(self, most_lines: int = BLOCK_LINES) -> Iterator[tuple[int, int, bytes]]:
         """Whole lines, with the number of the first and their count."""
         rest, number = b"", 1
         for piece in itertools.chain(self.pieces(), [None]):
@@ -71,9 +72,9 @@ class TextFile:
                 block, rest = b"", re.sub(b"\0\0+", b"\0", rest + piece)
             if len(rest.rstrip(b"\0")) > LONGEST_LINE:
                 raise ValueError(_TOO_LONG)
-            if block := _tidied(block, self.skipped):
-                self.allowance.spend(lines=(count := block.count(b"\n")))
-                yield number, count, block
+            for count, part in _parts(_tidied(block, self.skipped), most_lines):
+                self.allowance.spend(lines=count)
+                yield number, count, part
                 number += count
 
     def frames(self) -> Iterator[pl.DataFrame]:
@@ -90,6 +91,17 @@ class TextFile:
             if block:
                 has_begun = True
                 yield block
+
+
+def _parts(block: bytes, most_lines: int) -> Iterator[tuple[int, bytes]]:
+    """With their counts of lines. A line takes memory however short it is, so a block of short ones is divided."""
+    count = block.count(b"\n")
+    if count > most_lines:
+        middle = block.rfind(b"\n", 0, len(block) // 2) + 1 or block.find(b"\n") + 1
+        yield from _parts(block[:middle], most_lines)
+        yield from _parts(block[middle:], most_lines)
+    elif count:
+        yield count, block
 
 
 def _tidied(block: bytes, skipped: Counter[str]) -> bytes:
