@@ -9,6 +9,7 @@ from typing import Literal
 Kind = Literal["number", "moment", "date", "clock"]
 
 UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "d": 1 / 86_400}  # How many make a second.
+STATUS = r"^[1-5]\d\d$"
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[-/ ]{MONTH}[-/ ,]+\d{{2,4}}|{MONTH} +\d\d?,? \d{{4}})"
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?\s?(?:z|utc|gmt|[a-z]{3,4})?\s?(?:[-+]\d\d(?::?\d\d)?)?"

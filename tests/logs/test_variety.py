@@ -50,6 +50,8 @@ WITH_DURATIONS = {
     '<"time":"{iso}","event":"request","status":200,"duration_ms":{ms}>',
     "no messages": '<"time":"{iso}","cache":"cold">\n<"time":"{iso}","path":"/a","status":200,"took_ms":{ms}>',
     "structured syslog": '«190»1 {iso_end} a b 7 - [meta n="1"] <"time":"{iso}","status":200,"duration_ms":{ms}>',
+    "istio's connections": '<"start_time":"{iso}","method":null,"response_code":0,"response_flags":"-","duration":9>\n'
+    '<"start_time":"{iso}","method":"GET","response_code":200,"response_flags":"-","duration":{ms}>',
     "nearly JSON": r'<"time":"{iso}","duration_ms":{ms},"score": NaN,"upstream": -,"agent":"\x22a\x22",>',
 }
 WITHOUT = {
@@ -58,6 +60,9 @@ WITHOUT = {
     "django-structlog": '<"timestamp":"{iso}","event":"request_started","request":"GET /a">\n'
     '<"timestamp":"{iso_end}","event":"request_finished","request":"GET /a","code":200>',
     "started and finished": "{iso} INFO Started GET /a\n{iso_end} INFO Finished GET /a",
+    "an open bracket in the prefix": "[ " + BEGUN,
+    "a collector's status": '<"time":"{iso}","status":"info","message":"worker is up">\n'
+    '<"time":"{iso}","status":"info","message":' + json.dumps(BEGUN) + ">",
     "fluent bit": '<"date":"{iso}","log":"worker is up">\n<"date":"{iso}","log":' + json.dumps(BEGUN) + ">",
 }
 
@@ -74,6 +79,14 @@ def test_each_request_is_read_once_at_its_start(requests_in, tmp_path, name):
 def test_nginxs_error_log_is_not_its_requests(requests_in):
     with pytest.raises(ValueError, match="error log"):
         requests_in(written(ERROR))
+
+
+def test_lines_that_syslog_folded_count_in_full(requests_in):
+    lines = written(ENDED + " {s}")
+    folded = "Mar  2 09:00:05 web nginx: message repeated {} times: [ " + lines[0] + "]"
+    assert requests_in([*lines, folded.format(3)]).times.tolist() == [0, 0, 0, *TIMES]
+    with pytest.raises(ValueError, match="past the limit"):
+        requests_in([*lines, folded.format(10**8)])
 
 
 def test_a_log_in_a_column_of_an_export(requests_in):

@@ -79,9 +79,9 @@ def meaning_of(table: Table, form: Format, options: Options) -> Meaning:
 
 
 def _status(table: Table, form: Format) -> int | None:
-    names = [*_STATUSES, "code"] if _by_last_name(table, _URLS) is not None else _STATUSES
-    places = _places(table, form.status) if form.status else [_by_last_name(table, [name]) for name in names]
-    return next((at for at in places if at is not None and _matches(table, at, r"^[1-5]\d\d$")), None)
+    names = [*_STATUSES, "code"] if table.find_nested(*_URLS) is not None else _STATUSES
+    places = table.places(form.status) if form.status else [table.find_nested(name) for name in names]
+    return next((at for at in places if at is not None and table.matches(at, cells.STATUS)), None)
 
 
 def _time(table: Table, kinds: Kinds, form: Format, options: Options) -> Meaning:
@@ -99,8 +99,8 @@ def _time(table: Table, kinds: Kinds, form: Format, options: Options) -> Meaning
 
 
 def _add_duration(meaning: Meaning, table: Table, kinds: Kinds, form: Format, options: Options) -> None:
-    declared = _places(table, form.parts) or _places(table, form.duration)[:1]
-    own = _places(table, form.service)[:1]
+    declared = table.places(form.parts) or table.places(form.duration)[:1]
+    own = table.places(form.service)[:1]
     if options.duration is not None and options.duration is not False:
         chosen = [place_of(table, options.duration, "duration")]
         is_an_end = kinds[chosen[0]] == "moment" or cells.names_ends(table.names[chosen[0]])
@@ -115,7 +115,7 @@ def _add_duration(meaning: Meaning, table: Table, kinds: Kinds, form: Format, op
         if not meaning.duration and len(ends) == 1 and [kinds[ends[0]]] == [kinds[at] for at in meaning.time]:
             meaning.end = ends[0]
 
-    known = {*declared, *_places(table, [*form.service, *form.waits])}
+    known = {*declared, *table.places([*form.service, *form.waits])}
 
     def unit_of(at: int) -> str | None:
         return options.duration_unit or _unit(table, at, form if at in known else None, options.duration is not None)
@@ -124,7 +124,7 @@ def _add_duration(meaning: Meaning, table: Table, kinds: Kinds, form: Format, op
         unit = unit_of(meaning.duration[0])
         meaning.duration, meaning.duration_unit = meaning.duration if unit else [], unit or "s"
     if options.duration is None:
-        meaning.waits = _places(table, form.waits)
+        meaning.waits = table.places(form.waits)
         if own and (unit := unit_of(own[0])):
             meaning.service, meaning.service_unit = own[0], unit
 
@@ -139,7 +139,7 @@ def _inferred_durations(table: Table, meaning: Meaning) -> tuple[list[int], list
 
     found = [at for at, name in enumerate(table.names) if cells.names_durations(name) and holds_durations(at)]
     if not found and meaning.kind == "moment":  # nginx's name for a duration is elsewhere that of an arrival.
-        found = [at for at in _places(table, ["request_time"]) if _matches(table, at, r"^\d{1,3}\.\d+$")]
+        found = [at for at in table.places(["request_time"]) if table.matches(at, r"^\d{1,3}\.\d+$")]
     own = [at for at in found if cells.words(table.names[at]) & cells.SERVICE_WORDS]
     whole = [at for at in found if at not in own]
     if len(whole or own) > 1:
@@ -168,8 +168,8 @@ def _add_group(meaning: Meaning, table: Table, form: Format, options: Options) -
     if options.group is None:
         meaning.group = table.find(*form.group, *_GROUPS) if table.has_header else None
     elif options.group is not False:
-        name, url = str(options.group).lower(), _by_last_name(table, _URLS)
-        if name in DERIVED and url is not None and _by_last_name(table, [name]) is None:
+        name, url = str(options.group).lower(), table.find_nested(*_URLS)
+        if name in DERIVED and url is not None and table.find_nested(name) is None:
             meaning.group, meaning.group_pattern = url, DERIVED[name]
         else:
             meaning.group = place_of(table, options.group, "group")
@@ -177,15 +177,15 @@ def _add_group(meaning: Meaning, table: Table, form: Format, options: Options) -
 
 def _add_signs(meaning: Meaning, table: Table, form: Format) -> None:
     """An application's log has other records too. Those of requests have a status, or a URL, or a duration."""
-    meaning.only = {at: pattern for name, pattern in form.only.items() for at in _places(table, [name])}
-    meaning.metric = {at: value for name, value in form.metric.items() for at in _places(table, [name])}
+    meaning.only = {at: pattern for name, pattern in form.only.items() for at in table.places([name])}
+    meaning.metric = {at: value for name, value in form.metric.items() for at in table.places([name])}
     for name, pattern in form.repeats.items():  # If there are no others, these rows are all that tells of the requests.
         meaning.repeats |= {
-            at: pattern for at in _places(table, [name]) if _matches(table, at, pattern) < len(table.sample)
+            at: pattern for at in table.places([name]) if table.matches(at, pattern) < len(table.sample)
         }
-    url = [at for at in [_by_last_name(table, _URLS)] if at is not None]
+    url = [at for at in [table.find_nested(*_URLS)] if at is not None]
     if form.needs:
-        meaning.signs = [_places(table, form.needs)]
+        meaning.signs = [table.places(form.needs)]
     elif form.name == "logfmt" or (form.name == "json" and table.find(*_PROSE) is not None):
         timed = [at for at, name in enumerate(table.names) if cells.names_durations(name)][:1]
         if meaning.status is not None:
@@ -201,27 +201,13 @@ def _add_signs(meaning: Meaning, table: Table, form: Format) -> None:
 
 def _heed_messages(meaning: Meaning, table: Table, message: int, options: Options) -> None:
     """An application may log each request twice: when it begins, and when it ends."""
-    begun, ended = (_matches(table, message, pattern) for pattern in (_BEGUN, _ENDED))
+    begun, ended = (table.matches(message, pattern) for pattern in (_BEGUN, _ENDED))
     is_timed = any(map(cells.names_durations, table.names))
     if min(begun, ended) > max(0.8 * max(begun, ended), len(table.sample) / 5):
         meaning.repeats[message] = _BEGUN if is_timed else _ENDED
         if not is_timed:  # Only the ends have a status.
-            url = _by_last_name(table, _URLS)
+            url = table.find_nested(*_URLS)
             meaning.signs, meaning.status, meaning.only = [[message if url is None else url]], None, {message: _BEGUN}
     is_plain = not (cells.names_starts(meaning.time_name) or meaning.is_end or options.stamp)
     if meaning.duration and is_plain and ended > len(table.sample) / 3:
         doubt("its stamps are taken as arrivals, though its messages tell of ends; give stamp='end' or 'start'")
-
-
-def _matches(table: Table, at: int, pattern: str) -> int:
-    return sum(bool(re.search(pattern, cell)) for cell in table.column(at))
-
-
-def _places(table: Table, names: list[str]) -> list[int]:
-    return [at for at in map(table.find, names) if at is not None]
-
-
-def _by_last_name(table: Table, names: tuple[str, ...] | list[str]) -> int | None:
-    """Also where the field is nested."""
-    last = [name.lower().rpartition(".")[2] for name in table.names]
-    return next((last.index(name) for name in names if name in last), None)

@@ -23,7 +23,7 @@ class Format:
     more: str = ""  # A slower pattern for the same lines, with further fields.
     needs: list[str] = field(default_factory=list)  # Without a pattern: the fields that every request has.
     marks: list[str] = field(default_factory=list)  # A table, whose author chose its names, needs one of these too.
-    only: dict[str, str] = field(default_factory=dict)  # What some of those must match.
+    only: dict[str, str] = field(default_factory=dict)  # What some fields must match, if the log has them.
     metric: dict[str, str] = field(default_factory=dict)  # Which of a request's many rows stands for it.
     repeats: dict[str, str] = field(default_factory=dict)  # Patterns for rows that tell of another row's request.
     opening: str = ""  # A pattern for the start of the file.

@@ -1,7 +1,6 @@
 """Telling from its first lines which format a log has."""
 
 import re
-from collections.abc import Iterable
 
 import polars as pl
 
@@ -99,16 +98,26 @@ def _of_json(lines: Lines, objects: list[dict[str, object]], options: Options) -
     text_key = next((key for key in TEXT_KEYS if any(isinstance(each.get(key), str) for each in objects)), None)
     time_key = next((key for key in TIME_KEYS if any(key in each for each in objects)), None)
     is_inner = isinstance(lines, UnwrappedRecords | UnwrappedRows)
-    is_wrapper = form is JSON and not any(map(_tells_of_a_request, objects)) and not is_inner
+    is_wrapper = form is JSON and not is_inner and not _has_request_fields(table)
     if not (is_wrapper and text_key and time_key) or options.column is not None or options.format == "json":
         return table, form
     found = _of_lines(UnwrappedRecords(lines, text_key, time_key), options)
+    if any(map(_tells_of_a_request, objects)):  # It may be a log in its own right, so a loose format proves nothing.
+        return found if found and not found[1].open else (table, form)
     if found is None and text_key in ("log", "MESSAGE", "textPayload"):
         raise ValueError(f"{_NO_FORMAT}, or format='json' if every record is one")
     return found or (table, form)
 
 
-def _tells_of_a_request(record: Iterable[str]) -> bool:
+def _has_request_fields(table: Table) -> bool:
+    """A duration or an HTTP status. A collector's own status is a word such as "info"."""
+    return any(
+        cells.names_durations(name) or ("status" in cells.words(name) and table.matches(at, cells.STATUS))
+        for at, name in enumerate(table.names)
+    )
+
+
+def _tells_of_a_request(record: dict[str, object]) -> bool:
     return any(cells.words(key) & cells.REQUEST_WORDS for key in record if not key.startswith("_"))
 
 
@@ -139,7 +148,7 @@ def _of_messages(table: Table, options: Options) -> Found | None:
     text, time = table.find(*TEXT_KEYS), table.find(*TIME_KEYS)
     if text is None or time is None or options.column is not None or options.format == "table":
         return None
-    found = None if _tells_of_a_request(table.names) else _of_lines(UnwrappedRows(table, text, time), options)
+    found = None if _has_request_fields(table) else _of_lines(UnwrappedRows(table, text, time), options)
     return found if found and not found[1].open else None
 
 
@@ -158,8 +167,9 @@ def _fits(table: Table, form: Format) -> bool:
     has_time = any(all(table.find(name) is not None for name in each.split()) for each in form.time)
     if not has_time or any(table.find(name) is None for name in form.needs):
         return False
-    columns = {pattern: table.column(table.find(name) or 0) for name, pattern in form.only.items()}
-    return all(any(re.search(pattern, cell) for cell in column) for pattern, column in columns.items())
+    return all(
+        table.matches(at, pattern) for name, pattern in form.only.items() if (at := table.find(name)) is not None
+    )
 
 
 def _has_header(lines: Lines) -> bool:

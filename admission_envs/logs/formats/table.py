@@ -1,5 +1,6 @@
 """What every format gives."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -28,10 +29,23 @@ class Table(ABC):
         """The filled cells of the sample."""
         return [row[at] for row in self.sample if at < len(row) and row[at] not in ("", "-")]
 
+    def matches(self, at: int, pattern: str) -> int:
+        """How many cells of the sample do."""
+        return sum(bool(re.search(pattern, cell)) for cell in self.column(at))
+
     def find(self, *names: str) -> int | None:
         """The place of the first of these that it has, in any case."""
         own = [name.lower() for name in self.names]
         return next((own.index(name.lower()) for name in names if name.lower() in own), None)
+
+    def places(self, names: Sequence[str]) -> list[int]:
+        """Of all of these that it has."""
+        return [at for at in map(self.find, names) if at is not None]
+
+    def find_nested(self, *names: str) -> int | None:
+        """As `find`, by the last step of a nested name."""
+        last = [name.lower().rpartition(".")[2] for name in self.names]
+        return next((last.index(name) for name in names if name in last), None)
 
 
 def in_parallel(frame: pl.DataFrame, *columns: pl.Expr | str) -> pl.DataFrame:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Protocol
 
+import numpy as np
 import polars as pl
 
 from admission_envs.logs.limits import LONGEST_LINE, Allowance
@@ -23,6 +24,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CONTROLS = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_REPEATED = r"message repeated ([0-9]{1,9}) times: \[ ?(.*)\]$"
 _TOO_LONG = f"a line is longer than {LONGEST_LINE:,} bytes; remove it, and give one request a line"
 
 
@@ -79,7 +81,18 @@ class TextFile:
 
     def frames(self) -> Iterator[pl.DataFrame]:
         for number, _, block in self.blocks():
-            yield pl.read_lines(block, name="text", row_index_name="line", row_index_offset=number)
+            frame = pl.read_lines(block, name="text", row_index_name="line", row_index_offset=number)
+            if frame["text"].str.contains(_REPEATED).any():
+                yield from self._unfolded(frame).iter_slices(len(frame) + 10_000)
+            else:
+                yield frame
+
+    def _unfolded(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """syslog may fold equal lines into one, and each of them was a request."""
+        copies = frame["text"].str.extract(_REPEATED).cast(pl.Int64).fill_null(1).to_numpy()
+        self.allowance.spend(lines=int(copies.sum()) - len(frame))
+        frame = frame.with_columns(pl.col("text").str.replace(_REPEATED, "${2}"))
+        return frame[np.repeat(np.arange(len(frame)), copies)]
 
     def _bytes(self, size: int, allowance: Allowance, skipped: Counter[str]) -> Iterator[bytes]:
         """Without the NULs that begin a log that was truncated while its writer ran."""
