@@ -144,12 +144,12 @@ def test_a_dashboards_series_are_counts_whatever_their_names(requests_in, header
 def test_a_quick_pattern_gives_what_the_full_one_does(name):
     tails = [" {s}", " {s} 0.100", " {s} - p", ' "-" {s}', ' "0.100" {s}', ' rt={s} urt="0.100"']
     lines = pl.Series([written(ENDED + tail)[0] for tail in tails])
-    lines = lines.filter(lines.str.contains(FORMATS[name].quick) & lines.str.contains(FORMATS[name].pattern))
+    lines = lines.filter(lines.str.contains(FORMATS[name].quick))
     quick, full = (
         lines.str.extract_groups(each).struct.unnest() for each in (FORMATS[name].quick, FORMATS[name].pattern)
     )
     assert len(quick)
-    assert quick.equals(full.select(quick.columns))
+    assert quick.equals(full.select(pl.col(quick.columns).str.strip_chars()))
 
 
 def test_short_lines_come_in_blocks_of_few(tmp_path):

@@ -13,13 +13,12 @@ from admission_envs.logs.fields.clock import TOO_FEW, Clock, Stamps
 from admission_envs.logs.fields.meaning import Meaning, meaning_of
 from admission_envs.logs.fields.numbers import seconds
 from admission_envs.logs.formats.declared import Format
-from admission_envs.logs.formats.table import DAMAGED, OTHER, Table
+from admission_envs.logs.formats.table import DAMAGED, Table
 from admission_envs.logs.options import Options
 from admission_envs.logs.requests import Requests, in_order
 from admission_envs.logs.ticks import tick
 
 MOST_FOUND_GROUPS = 200  # A column with more names than this is a class only if the user says so.
-OTHER_METRICS, REPEATS = "rows of other metrics", "further rows of a request"
 
 
 class Collector:
@@ -54,30 +53,9 @@ class Collector:
         ) or (self.counted and meaning is not self.meaning):
             raise ValueError("its times are of another kind than the first file's; give the files of one log")
         for frame in table.chunks(list(dict.fromkeys([*meaning.columns(), *self.counted[:1]]))):
-            if len(frame := self._requests_only(frame, meaning)):
+            if len(frame := meaning.selection.requests_in(frame, self.skipped)):
                 self._add_rows(frame, meaning, table.delimiter)
         self.skipped.update(table.skipped)
-
-    def _requests_only(self, frame: pl.DataFrame, meaning: Meaning) -> pl.DataFrame:
-        def keep(condition: pl.Expr, otherwise: str) -> pl.DataFrame:
-            kept = frame.filter(condition)
-            self.skipped[otherwise] += len(frame) - len(kept)
-            return kept
-
-        def is_there(at: int) -> pl.Expr:
-            return pl.col(str(at)).str.contains("^[0-9]") if at == meaning.coded else pl.col(str(at)).is_not_null()
-
-        if meaning.metric:
-            frame = keep(
-                pl.all_horizontal(pl.col(str(at)) == name for at, name in meaning.metric.items()), OTHER_METRICS
-            )
-        for at, pattern in meaning.repeats.items():
-            frame = keep(~pl.col(str(at)).str.contains(pattern).fill_null(False), REPEATS)
-        if meaning.signs:
-            has = [pl.all_horizontal(map(is_there, each)) for each in meaning.signs]
-            fits = [pl.col(str(at)).str.contains(pattern) for at, pattern in meaning.only.items()]
-            frame = keep(pl.all_horizontal(pl.any_horizontal(has), *fits), OTHER)
-        return frame
 
     def _add_rows(self, frame: pl.DataFrame, meaning: Meaning, delimiter: str) -> None:
         is_table = self.form.name in ("table", "json", "pattern")  # A user's own rows are never dropped.

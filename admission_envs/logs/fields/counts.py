@@ -40,7 +40,7 @@ def count_columns(table: Table, meaning: Meaning, chosen: bool | str | None) -> 
     if chosen is False or not table.has_header:
         return []
     if (locust := table.find(_LOCUST)) is not None:
-        meaning.metric = {at: "Aggregated" for at in [table.find("Name")] if at is not None}
+        meaning.selection.metric = {at: "Aggregated" for at in [table.find("Name")] if at is not None}
         return [locust]
     numeric, rates = _numeric(table, meaning), [at for at in range(len(table.names)) if _holds_rates(table, at)]
     named = [at for at in numeric if _names_counts(table.names[at]) and set(table.column(at)) != {"1"}]
@@ -76,7 +76,7 @@ def refuse_counts(times: Floats, table: Table, meaning: Meaning, counted: list[i
     """Or warn, where they may as well be requests that were sent at a steady rate."""
     step = _series_step(times)
     may_be_requests = meaning.status is not None and meaning.duration and not step
-    if counted and not may_be_requests and (meaning.metric or interval_of(times)):
+    if counted and not may_be_requests and (meaning.selection.metric or interval_of(times)):
         raise ValueError(f"its rows are counts for intervals, in {table.names[counted[0]]!r}, and not requests; {HOW}")
     numeric = _numeric(table, meaning)
     if not step or not numeric or meaning.duration:

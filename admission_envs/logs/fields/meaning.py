@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from admission_envs.logs import cells
 from admission_envs.logs.doubts import doubt
 from admission_envs.logs.fields.numbers import SPELLED
+from admission_envs.logs.fields.selection import URLS, Selection, selection_of
 from admission_envs.logs.fields.time_columns import Kinds, kinds_of, place_of, time_columns
 from admission_envs.logs.formats.declared import Format
 from admission_envs.logs.formats.table import Table
@@ -14,13 +15,8 @@ from admission_envs.logs.options import Options
 # Classes that are made from a request line or a URL. A route is the first step of a path.
 _URL = r"^(?:[A-Z]+ )?(?:[a-z]+://[^/ ]*)?"
 DERIVED = {"method": r"^([A-Z]+) ", "path": _URL + r"(/[^ ?]*)", "route": _URL + r"(/[^ ?/]*)"}
-_URLS = ("request", "path", "url", "uri", "request_uri", "requestpath", "requesturl", "cs-uri-stem", "clientrequesturi")
 _STATUSES = ("status", "status_code", "statuscode", "http_status", "response_code", "responsecode", "sc-status")
 _GROUPS = ("class", "group", "tier", "priority", "category", "request_class", "kind")
-_MESSAGES = ("msg", "message", "event")
-_PROSE = (*_MESSAGES, "level", "severity", "logger", "at")
-_BEGUN = r"(?i)(?:^|[^a-z])(?:start(?:ed|ing)?|begin|incoming|received)(?:[^a-z]|$)"
-_ENDED = r"(?i)(?:^|[^a-z])(?:finish(?:ed)?|completed?|end(?:ed)?)(?:[^a-z]|$)"
 
 
 @dataclass
@@ -40,17 +36,11 @@ class Meaning:
     status: int | None = None
     group: int | None = None
     group_pattern: str = ""
-    signs: list[list[int]] = field(default_factory=list)  # A row is a request if it has all the fields of any one.
-    coded: int | None = None  # A sign that counts only as a number, since other records have a status such as "ok".
-    repeats: dict[int, str] = field(default_factory=dict)
-    only: dict[int, str] = field(default_factory=dict)
-    metric: dict[int, str] = field(default_factory=dict)
+    selection: Selection = field(default_factory=Selection)
 
     def columns(self) -> list[int]:
         single = [at for at in (self.end, self.service, self.status, self.group) if at is not None]
-        signs = [at for each in self.signs for at in each]
-        filters = [*signs, *self.only, *self.metric, *self.repeats]
-        return list(dict.fromkeys([*self.time, *self.duration, *self.waits, *single, *filters]))
+        return list(dict.fromkeys([*self.time, *self.duration, *self.waits, *single, *self.selection.columns()]))
 
 
 def meaning_of(table: Table, form: Format, options: Options) -> Meaning:
@@ -70,16 +60,17 @@ def meaning_of(table: Table, form: Format, options: Options) -> Meaning:
         meaning.is_end = False
     meaning.status = _status(table, form)
     _add_group(meaning, table, form, options)
-    _add_signs(meaning, table, form)
-    if form.open and form.name not in ("table", "pattern") and (message := table.find(*_MESSAGES)) is not None:
-        _heed_messages(meaning, table, message, options)
+    meaning.selection = selection_of(table, form, meaning.status)
+    is_settled = meaning.is_end or options.stamp or cells.names_starts(meaning.time_name)
+    if meaning.selection.tells_of_ends and meaning.duration and not is_settled:
+        doubt("its stamps are taken as arrivals, though its messages tell of ends; give stamp='end' or 'start'")
     if options.duration is False:  # The status serves only to judge a duration.
         meaning.status = None
     return meaning
 
 
 def _status(table: Table, form: Format) -> int | None:
-    names = [*_STATUSES, "code"] if table.find_nested(*_URLS) is not None else _STATUSES
+    names = [*_STATUSES, "code"] if table.find_nested(*URLS) is not None else _STATUSES
     places = table.places(form.status) if form.status else [table.find_nested(name) for name in names]
     return next((at for at in places if at is not None and table.matches(at, cells.STATUS)), None)
 
@@ -168,46 +159,8 @@ def _add_group(meaning: Meaning, table: Table, form: Format, options: Options) -
     if options.group is None:
         meaning.group = table.find(*form.group, *_GROUPS) if table.has_header else None
     elif options.group is not False:
-        name, url = str(options.group).lower(), table.find_nested(*_URLS)
+        name, url = str(options.group).lower(), table.find_nested(*URLS)
         if name in DERIVED and url is not None and table.find_nested(name) is None:
             meaning.group, meaning.group_pattern = url, DERIVED[name]
         else:
             meaning.group = place_of(table, options.group, "group")
-
-
-def _add_signs(meaning: Meaning, table: Table, form: Format) -> None:
-    """An application's log has other records too. Those of requests have a status, or a URL, or a duration."""
-    meaning.only = {at: pattern for name, pattern in form.only.items() for at in table.places([name])}
-    meaning.metric = {at: value for name, value in form.metric.items() for at in table.places([name])}
-    for name, pattern in form.repeats.items():  # If there are no others, these rows are all that tells of the requests.
-        meaning.repeats |= {
-            at: pattern for at in table.places([name]) if table.matches(at, pattern) < len(table.sample)
-        }
-    url = [at for at in [table.find_nested(*_URLS)] if at is not None]
-    if form.needs:
-        meaning.signs = [table.places(form.needs)]
-    elif form.name == "logfmt" or (form.name == "json" and table.find(*_PROSE) is not None):
-        timed = [at for at, name in enumerate(table.names) if cells.names_durations(name)][:1]
-        if meaning.status is not None:
-            meaning.signs = [[meaning.status], url + timed] if url and timed else [[meaning.status]]
-            meaning.coded = meaning.status
-        elif url or timed:
-            meaning.signs = [url + timed]
-        else:
-            doubt("no field tells requests from other records, so every record is taken as one")
-    elif form.name == "json" and url and meaning.status is not None:
-        meaning.signs = [[meaning.status], url]
-
-
-def _heed_messages(meaning: Meaning, table: Table, message: int, options: Options) -> None:
-    """An application may log each request twice: when it begins, and when it ends."""
-    begun, ended = (table.matches(message, pattern) for pattern in (_BEGUN, _ENDED))
-    is_timed = any(map(cells.names_durations, table.names))
-    if min(begun, ended) > max(0.8 * max(begun, ended), len(table.sample) / 5):
-        meaning.repeats[message] = _BEGUN if is_timed else _ENDED
-        if not is_timed:  # Only the ends have a status.
-            url = table.find_nested(*_URLS)
-            meaning.signs, meaning.status, meaning.only = [[message if url is None else url]], None, {message: _BEGUN}
-    is_plain = not (cells.names_starts(meaning.time_name) or meaning.is_end or options.stamp)
-    if meaning.duration and is_plain and ended > len(table.sample) / 3:
-        doubt("its stamps are taken as arrivals, though its messages tell of ends; give stamp='end' or 'start'")

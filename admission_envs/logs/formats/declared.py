@@ -19,7 +19,7 @@ class Format:
     sample: str = ""
 
     pattern: str = ""  # Lines that match are requests, and its named groups fields. So are the key=value in `tail`.
-    quick: str = ""  # The same groups, for the usual lines. One that never has to backtrack is three times as fast.
+    quick: str = ""  # For the usual ones of those lines. A pattern that never backtracks is three times as fast.
     more: str = ""  # A slower pattern for the same lines, with further fields.
     needs: list[str] = field(default_factory=list)  # Without a pattern: the fields that every request has.
     marks: list[str] = field(default_factory=list)  # A table, whose author chose its names, needs one of these too.

@@ -36,9 +36,10 @@ class Matched(Table):
 
     def __init__(self, lines: Lines, pattern: str, more: str = "", quick: str = "") -> None:
         super().__init__()
-        self.lines, self.pattern, self.more, self.quick = lines, pattern, more, quick
+        self.lines, self.pattern, self.more = lines, pattern, more
         head = pl.Series(lines.head, dtype=pl.String)
         head = head.filter(head.str.contains(pattern))
+        self.quick = quick if quick and head.str.contains(quick).sum() > len(head) / 2 else ""
         self.own = _groups(head.clear(), pattern).columns
         records = _groups(head, pattern).to_dicts()
         if more:
@@ -61,10 +62,8 @@ class Matched(Table):
     def _matched(self, frame: pl.DataFrame, groups: set[str]) -> pl.DataFrame:
         frame, matched = frame.rename({"text": " text"}), []
         for pattern in self._patterns(groups):
-            fits = pl.col(" text").str.contains(self.pattern) if pattern is self.quick else pl.lit(True)
-            cells = _extracted(f"(?P<_matched>){pattern}", {"_matched", *groups})
-            found = in_parallel(frame, pl.all(), cells, fits.alias("_fits"))
-            is_match = found["_matched"].is_not_null() & found["_fits"]
+            found = in_parallel(frame, pl.all(), _extracted(f"(?P<_matched>){pattern}", {"_matched", *groups}))
+            is_match = found["_matched"].is_not_null()
             matched.append(found.filter(is_match))
             if (frame := frame.filter(~is_match)).is_empty():
                 break

@@ -82,7 +82,7 @@ class TextFile:
     def frames(self) -> Iterator[pl.DataFrame]:
         for number, _, block in self.blocks():
             frame = pl.read_lines(block, name="text", row_index_name="line", row_index_offset=number)
-            if frame["text"].str.contains(_REPEATED).any():
+            if b"message repeated" in block:
                 yield from self._unfolded(frame).iter_slices(len(frame) + 10_000)
             else:
                 yield frame
