@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bounds clients speed intervals simopt docs install
+.PHONY: demo test lint bounds clients speed intervals simopt proxies docs install
 
 demo: $(INSTALLED)  ## SPSA against RL on a hard task, scored against the exact optimum
 	$(BIN)/admission bench demo --out results/demo
@@ -28,6 +28,9 @@ speed: $(INSTALLED)  ## Ratios to other simulators; run it on an idle machine
 
 intervals: $(INSTALLED)  ## How often simulated scores cover the exact cost
 	$(BIN)/python -m tests.intervals
+
+proxies: $(INSTALLED)  ## Advice against real HAProxy, nginx and uvicorn; run it on an idle machine
+	$(BIN)/python -m tests.proxies
 
 simopt:  ## `auto` against SimOpt's solvers; SimOpt needs an older numpy, and so an environment of its own
 	$(PYTHON) -m venv results/simopt-venv
