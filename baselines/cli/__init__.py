@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from baselines.cli import benchmarks, problems, reading, traffic
+from baselines.cli import advice, benchmarks, problems, reading, traffic
 
 app = typer.Typer(
     help="Admission and flow control: environments, optimizers, RL comparators and exact optima.",
@@ -47,7 +47,8 @@ for command in (
     benchmarks.reproduce,
     traffic.inspect,
     traffic.fit,
-    traffic.tune,
+    advice.tune,
+    advice.export,
 ):
     app.command()(command)
 

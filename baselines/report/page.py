@@ -1,25 +1,20 @@
 """The report as one HTML page that needs no other file and runs no script."""
 
-import base64
-import io
 import json
-from importlib.resources import files
-
-import jinja2
-from matplotlib.figure import Figure
 
 from baselines.benchmark import spread, statistics
 from baselines.benchmark.records import Portrait
 from baselines.benchmark.results import Results
 from baselines.report import families, plots, tables
+from baselines.report.html import embedded, filled
 
 _MOST_COMPARED = 12
 
 
 def render(results: Results) -> str:
-    template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     is_by_family = spread.is_by_family(results)
-    return jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    return filled(
+        "report.html",
         suite=results.suite,
         is_by_family=is_by_family,
         **_by_family(results) if is_by_family else _overall(results),
@@ -29,7 +24,7 @@ def render(results: Results) -> str:
 
 
 def _by_family(results: Results) -> dict[str, object]:
-    return {"families": families.tables(results), "overviews": list(map(_embedded, families.figures(results)))}
+    return {"families": families.tables(results), "overviews": list(map(embedded, families.figures(results)))}
 
 
 def _overall(results: Results) -> dict[str, object]:
@@ -38,7 +33,7 @@ def _overall(results: Results) -> dict[str, object]:
     compared, profiled = learners[:_MOST_COMPARED], learners[: plots.MOST_LINES] if len(results.curves) else []
     return {
         "leaderboard": tables.leaderboard(results),
-        "solvability": [_embedded(plots.solvability(results, profiled, level)) for level in (0.1, 0.01) if profiled],
+        "solvability": [embedded(plots.solvability(results, profiled, level)) for level in (0.1, 0.01) if profiled],
         "compared": compared,
         "improvement": statistics.improvement(results, compared),
     }
@@ -54,7 +49,7 @@ def _task(results: Results, name: str, is_plotted: bool) -> dict[str, object]:
     changes = "".join(f"; after {after:,} steps: {json.dumps(settings)}" for after, settings in spec.changes)
     return {
         "table": tables.task(results, name),
-        "figures": {caption: _embedded(figure) for caption, figure in figures.items()},
+        "figures": {caption: embedded(figure) for caption, figure in figures.items()},
         "settings": f"{spec.env}, policy class {spec.policy}: {json.dumps(spec.settings)}{changes}",
     }
 
@@ -71,9 +66,3 @@ def _policies(results: Results, task: str) -> dict[str, Portrait]:
                 chosen[f"{method}, median seed"] = sorted(runs, key=lambda run: run.scores[-1].cost)[len(runs) // 2]
                 break
     return {title: record.portrait for title, record in chosen.items() if record and record.portrait}
-
-
-def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

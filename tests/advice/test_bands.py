@@ -8,7 +8,7 @@ import pytest
 
 from admission_envs import make_problem
 from admission_envs.traffic.times import sample_mmpp
-from baselines.advice.tuning import tune
+from baselines.advice.bands import compare
 from tests.cases import assert_agrees
 from tests.cli.test_commands import admission  # noqa: F401
 
@@ -49,31 +49,44 @@ def test_a_trace_from_a_file_outlives_the_file(tmp_path):
     assert np.array_equal(pickle.loads(stored).costs(problem.start, 99), expected)
 
 
-def test_the_simple_rule_is_recommended_where_the_rate_says_nothing():
-    result = tune(poisson(40_000, rate=17), service_rate=17, rejection_cost=100, budget=2 * 10**6)
+def tuned(admission, times, flags):  # noqa: F811
+    np.savetxt("log.txt", times, header="time_s", comments="")
+    return json.loads(admission(f"tune log.txt --rejection-cost 100 --json {flags}")[1])
+
+
+def test_the_simple_rule_is_recommended_where_the_rate_says_nothing(admission):  # noqa: F811
+    facts = tuned(admission, poisson(40_000, rate=17), "--service-rate 17 --budget 2e6")
     best = make_problem("MMPPAdmission-v0", arrival_rates=17).optimum()
-    assert result.recommended == "single threshold"
-    assert abs(result.policy()["thresholds"][0] - best.theta[0]) <= 2
-    cost = result.rules["single threshold"].cost
-    assert abs(cost.value - best.cost) < cost.high - cost.low
-    assert result.rules["admit everything"].refusal_rate == (0, 0, 0)
+    assert (facts["policy"]["format"], facts["policy"]["rule"]) == (1, "single threshold")
+    assert abs(facts["policy"]["thresholds"][0] - best.theta[0]) <= 2
+    cost = facts["rules"]["single threshold"]["cost"]
+    assert (
+        max(abs(cost["value"] - best.cost), abs(facts["outcomes"][0]["loss"] - best.cost)) < cost["high"] - cost["low"]
+    )
 
 
-def test_the_bands_are_recommended_where_they_win():
+def test_the_bands_are_recommended_where_they_win(admission):  # noqa: F811
     """In long floods a short queue keeps the server busy. Between them a long one rides out the bunches."""
     times = sample_mmpp([9, 25], [[-0.004, 0.004], [0.012, -0.012]], 300_000, seed=0)
-    result = tune(times, service_rate=10, rejection_cost=100, rate_window=5, budget=4 * 10**6)
-    policy = result.policy()
-    assert result.recommended == policy["rule"] == "rate bands"
+    policy = tuned(admission, times, "--service-rate 10 --set rate_window=5 --budget 4e6")["policy"]
+    assert policy["rule"] == "rate bands"
     assert policy["thresholds"][0] > policy["thresholds"][-1]
     assert len(policy["thresholds"]) == len(policy["band_edges"]) + 1
 
 
-def test_the_held_out_part_does_not_shape_the_thresholds():
-    times = poisson(5000, rate=17)
-    first, second = (tune(each, budget=10**5) for each in (times, np.append(times[:3000], 2 * times[3000:])))
-    assert [rule.thresholds for rule in first.rules.values()] == [rule.thresholds for rule in second.rules.values()]
-    assert first.rules["single threshold"].cost.value > second.rules["single threshold"].cost.value
+def test_a_morning_peak_is_not_missed(admission):  # noqa: F811
+    times = np.append(0, np.append(np.diff(poisson(4000, rate=40)), np.diff(poisson(8000, rate=5))).cumsum())
+    facts = tuned(admission, times, "--service-rate 17 --budget 1e5")
+    assert 0 < max(facts["policy"]["thresholds"]) <= 101
+    assert facts["rules"]["admit everything"]["p99_delay"]["value"] > 100
+
+
+def test_the_held_out_stretches_do_not_shape_the_bands():
+    gaps = np.diff(poisson(4801, rate=17))
+    slower = np.append(2 * gaps[:300], gaps[300:])
+    first, second = (compare(np.append(0, each.cumsum()), 14, budget=10**5).rules for each in (gaps, slower))
+    assert first["rate bands"].thresholds == second["rate bands"].thresholds
+    assert first["rate bands"].cost.value > second["rate bands"].cost.value
 
 
 def test_the_commands(admission, tmp_path):  # noqa: F811
