@@ -66,8 +66,9 @@ class Replay:
         return Replay(self.load, self.deadline, factor, self.trace)
 
     def with_workers(self, workers: int) -> "Replay":
+        """In one block, since reading the state of a queue without a limit takes long."""
         other = self.at(self.factor)
-        other.workers = workers
+        other.workers, other.edges = workers, self.edges[[0, -1]]
         return other
 
     @cached_property
