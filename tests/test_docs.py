@@ -16,6 +16,7 @@ from tests.cases import each_env
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ACCESS = '::1 - - [02/Mar/2026:09:{:02}:{:02} +0000] "GET / HTTP/1.1" 200 9 "-" "-" rt=0.250\n'
 # These take from a minute to an hour, so only their arguments are checked.
 SLOW = re.compile(r"(bench|calibrate) (demo|hard|live|quick|full|examples/)|report results/demo|reproduce --out")
 
@@ -38,6 +39,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
                 command.commands[name].make_context(name, arguments)
             else:
                 assert not command.main([name, *arguments], standalone_mode=False), line
+        for line in re.findall(r"^\$ admission (.*)", code, re.M):  # These are about the reader's own files.
+            Path("access.log").write_text("".join(ACCESS.format(n // 60, n % 60) for n in range(200)))
+            assert not command.main(shlex.split(line), standalone_mode=False), line
     for results in Path().glob("results/*/results.csv"):
         assert ",failed," not in results.read_text(encoding="utf-8")
     for module in ("my_methods", "my_agents"):
