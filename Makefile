@@ -2,12 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint bounds clients speed intervals simopt proxies docs install
+.PHONY: demo test lint bounds clients speed intervals simopt proxies docs site install
 
 demo: $(INSTALLED)  ## SPSA against RL on a hard task, scored against the exact optimum
 	$(BIN)/admission bench demo --out results/demo
 
-test: lint
+test: lint site
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 lint: $(INSTALLED)
@@ -39,6 +39,9 @@ simopt:  ## `auto` against SimOpt's solvers; SimOpt needs an older numpy, and so
 
 docs: $(INSTALLED)  ## The environments' pages, from their docstrings
 	$(BIN)/python docs/generate.py
+
+site: $(INSTALLED)  ## The manual, with search and the API reference, in build/site
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 install: $(INSTALLED)
 
