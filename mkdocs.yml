@@ -19,6 +19,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, search.highlight]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.highlight
