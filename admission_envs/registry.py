@@ -26,9 +26,18 @@ _entries: dict[str, Entry] = {}
 
 
 def register(env_id: str, model: "str | type[Model]", solver: str | None = None) -> None:
-    """Give a model every view. `model` is its class or, like `solver`, a name such as "package.module:Name".
+    """Give a model an id, and with it every view: `gym.make`, `gym.make_vec` and `make_problem`.
 
-    The solver is called with the model and the name of a policy class, and returns a `Solver`.
+    Nothing is imported until the id is used.
+
+    Args:
+        env_id: The id, such as "TokenBucket-v0".
+        model: The model's class, or its name in the form "package.module:Name".
+        solver: The name, in the same form, of what gives exact answers. It is called with the model and the name of a
+            policy class, and returns a `Solver`.
+
+    Raises:
+        gymnasium.error.Error: If Gymnasium refuses the id.
     """
     model = model if isinstance(model, str) else f"{model.__module__}:{model.__qualname__}"
     _entries[env_id] = Entry(model, solver)
@@ -42,7 +51,11 @@ def register(env_id: str, model: "str | type[Model]", solver: str | None = None)
 
 
 def env_ids() -> list[str]:
-    """The ids of the registered environments."""
+    """List the registered environments.
+
+    Returns:
+        Their ids, in the order in which they were registered.
+    """
     return list(_entries)
 
 
@@ -58,7 +71,20 @@ def modules_of(env_id: str) -> list[str]:
 
 
 def make_problem(env_id: str, /, *, policy: str | None = None, **settings: Any) -> "ModelProblem":
-    """The Problem of tuning one of an environment's policy classes, under the settings that `gym.make` takes."""
+    """Make the Problem of tuning one of an environment's policy classes.
+
+    Args:
+        env_id: The environment's id. One of the form "module:Name-v0" imports that module first.
+        policy: The name of the policy class. By default it is the model's first.
+        **settings: The model's settings, as `gym.make` takes them.
+
+    Returns:
+        The problem. Beyond the members of every `Problem`, it has `settings`, `evaluate_policy` and `changing`.
+
+    Raises:
+        ValueError: If the id, the policy class or a setting is unknown, a setting is not valid, or the id's module
+            cannot be imported.
+    """
     from admission_envs.views.model_problem import ModelProblem
 
     env_id = _known(env_id)

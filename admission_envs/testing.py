@@ -11,10 +11,18 @@ STEPS = 500
 
 
 def check_model(env_id: str, /, **settings: Any) -> None:
-    """Raise `AssertionError` unless, under each policy class and under random actions, the model keeps the rules.
+    """Check that a model keeps the rules, under each policy class and under random actions.
 
     Observations and the policies' actions must lie in their spaces, costs must be finite, and one seed must give
     the same costs on the Env as on a sample path.
+
+    Args:
+        env_id: The id under which the model is registered.
+        **settings: The settings to check it with.
+
+    Raises:
+        AssertionError: If the model breaks a rule. The message says which.
+        ValueError: If the id is unknown, a setting is unknown or not valid, or a kernel does not compile.
     """
     for name in model_class(env_id).policy_names:
         problem = make_problem(env_id, policy=name, **settings)

@@ -13,9 +13,15 @@ _COIN_BITS = 40
 
 
 def alias_table(weights: ArrayLike, outcomes: ArrayLike | None = None) -> Ints:
-    """A table for `pick`, from one row of weights a distribution. Outcomes default to the columns' numbers.
+    """Build a table for `pick`, which draws from it in constant time.
 
-    A cell is (threshold, outcome if a coin falls below it, outcome otherwise).
+    Args:
+        weights: One row of weights for each distribution, or a single row. A row need not sum to 1, but needs a
+            positive weight. A negative weight counts as 0.
+        outcomes: The whole number that each column stands for. By default it is the column's own number, from 0.
+
+    Returns:
+        A cell for each weight, which is (threshold, outcome if a coin falls below it, outcome otherwise).
     """
     rows = np.atleast_2d(np.asarray(weights, float)).clip(0)
     labels = np.arange(rows.shape[1]) if outcomes is None else np.asarray(outcomes)
@@ -43,7 +49,17 @@ def _pair_up(keep: list[float]) -> tuple[list[float], list[int]]:
 
 @kernel
 def pick(table: Ints, row: int, streams: Streams, stream: int) -> int:
-    """An outcome of the table's distribution number `row`."""
+    """Draw from one of a table's distributions. This is a kernel.
+
+    Args:
+        table: What `alias_table` or `poisson_table` built.
+        row: The number of the distribution, from 0. Nothing checks it.
+        streams: The state's random streams.
+        stream: The number of the stream to draw from.
+
+    Returns:
+        The outcome.
+    """
     word = bits(streams, stream)
     # The high bits of word × width choose the cell, and the bits below them are a fair coin.
     scaled = (word >> np.uint64(64 - _COIN_BITS)) * np.uint64(table.shape[1])
@@ -54,7 +70,14 @@ def pick(table: Ints, row: int, streams: Streams, stream: int) -> int:
 
 
 def poisson_table(means: ArrayLike) -> Ints:
-    """A table whose rows are Poisson counts. The tails that it leaves out weigh under 1e-15."""
+    """Build a table for `pick` whose rows are Poisson counts. The tails that it leaves out weigh under 1e-15.
+
+    Args:
+        means: The mean count of each row, or a single mean.
+
+    Returns:
+        The table.
+    """
     return alias_table(_poisson_weights(np.atleast_1d(np.asarray(means, float))))
 
 

@@ -17,6 +17,15 @@ _KINDS = {"exponential": None, "deterministic": None, "erlang": "stages", "logno
 
 
 class Sampler(NamedTuple):
+    """A `Distribution` as the constants that a kernel can read. `Distribution.sampler` makes one, for `sample`.
+
+    Attributes:
+        kind: The number of the distribution's kind.
+        shape: The stages of an Erlang time, or the standard deviation of a lognormal time's logarithm. Otherwise 1.
+        values: The observed values, divided by their mean.
+        table: The alias table that picks one of the values.
+    """
+
     kind: int
     shape: float
     values: Floats
@@ -24,7 +33,20 @@ class Sampler(NamedTuple):
 
 
 class Distribution(Settings):
-    """A name, a list of observed values, or a dict such as `{"kind": "erlang", "stages": 3}`."""
+    """The shape of a random time, such as a service time. The model's rates set its mean.
+
+    As a setting it is a name, a list of observed values, or a dict such as `{"kind": "erlang", "stages": 3}`.
+
+    Attributes:
+        kind: "exponential", "deterministic", "erlang", "lognormal" or "empirical".
+        stages: For "erlang", how many exponential times are added up, from 1 to 1,000.
+        cv: For "lognormal", the standard deviation over the mean. It is above 0, and at most 100.
+        values: For "empirical", the observed values to draw from. There may be up to a million.
+        weights: For "empirical", how likely each value is. By default all are equally likely.
+
+    Raises:
+        ValueError: If a field is out of range, is missing for its kind, or belongs to another kind.
+    """
 
     kind: Literal["exponential", "deterministic", "erlang", "lognormal", "empirical"] = "exponential"
     stages: Annotated[int, Field(ge=1, le=1000)] | None = None
@@ -55,10 +77,12 @@ class Distribution(Settings):
 
     @property
     def memoryless(self) -> bool:
+        """Whether the times are exponential, so that the time already spent says nothing of what is left."""
         return self.kind == "exponential"
 
     @property
     def empirical_mean(self) -> float:
+        """The weighted mean of `values`, or 1 if there are none."""
         return float(np.average(self.values or (1.0,), weights=self.weights))
 
     @property
@@ -69,7 +93,11 @@ class Distribution(Settings):
         return self.cv**2 if self.cv else 0 if self.kind == "deterministic" else 1 / (self.stages or 1)
 
     def sampler(self) -> Sampler:
-        """The constants for `sample`."""
+        """Prepare the distribution for a kernel.
+
+        Returns:
+            The constants for `sample`. Keep them in the model's system.
+        """
         values = np.array(self.values or (1.0,)) / self.empirical_mean
         shape = math.sqrt(math.log1p(self.cv**2)) if self.cv else float(self.stages or 1)
         return Sampler(list(_KINDS).index(self.kind), shape, values, alias_table(self.weights or np.ones(len(values))))
@@ -77,13 +105,29 @@ class Distribution(Settings):
 
 @kernel
 def is_exponential(sampler: Sampler) -> bool:
-    """Whether the times have no memory, which often allows a quicker step."""
+    """Tell whether the times have no memory, which often allows a quicker step. This is a kernel.
+
+    Args:
+        sampler: What `Distribution.sampler` gave.
+
+    Returns:
+        Whether the distribution's kind is "exponential".
+    """
     return sampler.kind == EXPONENTIAL
 
 
 @kernel
 def sample(sampler: Sampler, streams: Streams, stream: int) -> float:
-    """A draw with mean 1."""
+    """Draw from a distribution. This is a kernel.
+
+    Args:
+        sampler: What `Distribution.sampler` gave.
+        streams: The state's random streams.
+        stream: The number of the stream to draw from.
+
+    Returns:
+        A draw with mean 1. Divide it by a rate to get a time.
+    """
     if is_exponential(sampler):
         return exponential(streams, stream)
     if sampler.kind == EMPIRICAL:

@@ -25,7 +25,16 @@ class ShortRunWarning(UserWarning):
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> str:
-    """The message for a name that is not among `choices`."""
+    """Word the error for a name that is not among the choices.
+
+    Args:
+        kind: What the name should have named, such as "policy class".
+        name: The name that was given.
+        choices: The names that exist.
+
+    Returns:
+        A message that suggests the closest choice, or lists them all if none is close.
+    """
     choices = list(choices)
     close = difflib.get_close_matches(str(name), choices, n=1)
     if close:

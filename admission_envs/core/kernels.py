@@ -13,5 +13,12 @@ OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
 
 def kernel(function: F) -> F:
-    """Mark a plain function as callable from compiled code, where it is inlined. It cannot allocate."""
+    """Mark a plain function as callable from compiled code, where it is inlined. It cannot allocate.
+
+    Args:
+        function: A function that numba can compile.
+
+    Returns:
+        The same function, which Python can still call.
+    """
     return register_jitable(forceinline=True, **OPTIONS)(function)

@@ -8,18 +8,23 @@ from admission_envs.core.arrays import Array, Floats
 
 @dataclass(frozen=True, eq=False)
 class MDP:
-    """The process whose least mean cost a step is `problem.lower_bound()`.
+    """The finite Markov decision process whose least mean cost a step is `problem.lower_bound()`.
 
-    Each state has a row of `states`, whose columns `state_names` names, and the row of `observations` that the Env
-    shows in it. Where a phase is hidden, several states share an observation. Under `actions[a]`, which is as the Env
-    takes it, state s costs `costs[s, a]` on average, and leads to state t with probability `transitions[a][s, t]`,
-    a sparse matrix.
-
-    `optimal_actions[s]` is an index into `actions`, and attains `average_cost`. `relative_values` is 0 in the first
-    state, and solves h + average_cost = min over a of (costs[:, a] + transitions[a] @ h).
-
-    A transition is a step of the Env, unless the process is `uniformized`. It is then one tick of a fast clock, which
-    keeps a large matrix sparse. Every policy has the same mean cost either way.
+    Attributes:
+        states: A row for each state.
+        state_names: The names of the columns of `states`.
+        observations: For each state, the row that the Env shows in it. Where a phase is hidden, several states share an
+            observation.
+        actions: The actions, as the Env takes them.
+        transitions: A sparse matrix for each action. Under `actions[a]`, state s leads to state t with probability
+            `transitions[a][s, t]`.
+        costs: Under `actions[a]`, state s costs `costs[s, a]` on average.
+        optimal_actions: For each state, an index into `actions`. The policy that takes them attains `average_cost`.
+        relative_values: How much more it costs in all to begin in each state than in the first, so 0 in the first. It
+            is the h that solves `h + average_cost = min over a of (costs[:, a] + transitions[a] @ h)`.
+        average_cost: The least mean cost a step.
+        uniformized: If false, a transition is a step of the Env. If true, it is one tick of a fast clock, which keeps a
+            large matrix sparse. Every policy has the same mean cost either way.
     """
 
     states: Array

@@ -19,6 +19,13 @@ class Feature(NamedTuple):
     """One entry of the observation, which lies in [0, high].
 
     A learner is shown a category one-hot, and anything else as asinh((x − centre) / unit).
+
+    Attributes:
+        name: What the entry is called.
+        high: Its largest value.
+        unit: The size of a change that matters.
+        centre: The value that a learner sees as 0.
+        category: Whether it is a label from 0 to `high`, such as a phase, and not an amount.
     """
 
     name: str
@@ -29,11 +36,14 @@ class Feature(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """Estimates the slopes of J along one path.
+    """Estimates the slopes of the long-run cost J along one path.
 
-    `memory(state, theta, steps)` builds the estimator's arrays; `state()` is where the block starts. The kernel
-    `watch(system, state, theta, memory)` runs after each step, and returns whether the path has regenerated.
-    `slopes(memory, steps)` gives the slopes to the left and to the right of θ.
+    Attributes:
+        memory: `memory(state, theta, steps)` builds the estimator's arrays. `state()` is where the block starts.
+        watch: The kernel `watch(system, state, theta, memory)` runs after each step. It returns whether the path has
+            regenerated, which is to reach a point where its future no longer depends on its past.
+        slopes: `slopes(memory, steps)` gives the slopes to the left and to the right of θ.
+        regenerates: Whether `watch` finds such points, so that `sensitivity` can take `cycle=True`.
     """
 
     memory: Callable[[Callable[[], Any], Floats, int], Any]
@@ -45,7 +55,10 @@ class Probe(NamedTuple):
 class Sight(NamedTuple):
     """An observation that tells a policy class more than the model's own does, such as each request that has ended.
 
-    The kernel `observe(system, state, observation)` finds the array as it last left it, or else full of zeros.
+    Attributes:
+        features: The entries of the observation, in place of the model's.
+        observe: The kernel `observe(system, state, observation)` fills them in. It finds the array as it last left it,
+            or else full of zeros.
     """
 
     features: list[Feature]
@@ -53,10 +66,17 @@ class Sight(NamedTuple):
 
 
 class PolicyClass(NamedTuple):
-    """Policies indexed by θ. The kernel `act(system, theta, observation, action)` fills in the action.
+    """A family of policies, one for each vector of parameters θ.
 
-    A class with `memory`, a dataclass of ints, floats and arrays as it is at the start, has the kernel
-    `act(system, theta, observation, action, memory)`, which may change it. Each path and each policy has its own.
+    Attributes:
+        act: The kernel `act(system, theta, observation, action)` fills in the action.
+        space: The θ that are allowed.
+        start: The θ at which optimizers begin.
+        probe: What estimates slopes along one path, if anything does.
+        memory: What the policy remembers: a dataclass of ints, floats and arrays, as it is at the start. The kernel is
+            then `act(system, theta, observation, action, memory)`, and may change it. Each path and each policy has its
+            own.
+        sight: The observation that the policy gets, if it is not the model's own.
     """
 
     act: Callable[..., None]
@@ -75,89 +95,196 @@ class Model(Settings):
     - `reset(system, state)` draws whatever is random at the start;
     - `step(system, state, action)` makes one decision and returns its cost;
     - `observe(system, state, observation)` fills in what the controller can know.
+
+    Attributes:
+        policy_names: The names of its policy classes. The first is the default.
     """
 
-    policy_names: ClassVar[tuple[str, ...]]  # The first is the default.
+    policy_names: ClassVar[tuple[str, ...]]
     reset: ClassVar[Callable[..., None]]
     step: ClassVar[Callable[..., float]]
     observe: ClassVar[Callable[..., None]]
 
     @abstractmethod
     def system(self) -> Any:
-        """The constants that the kernels read: a NamedTuple of numbers and arrays."""
+        """Work out the constants that the kernels read.
+
+        Returns:
+            A NamedTuple of numbers and arrays.
+        """
 
     @abstractmethod
     def state(self) -> Any:
-        """The state before `reset`: a dataclass of ints, floats and arrays, one of which is `streams`."""
+        """Make the state as it is before `reset`.
+
+        Returns:
+            A dataclass of ints, floats and arrays, one of which is `streams`.
+        """
 
     @abstractmethod
     def features(self) -> list[Feature]:
-        """The entries of the observation."""
+        """Describe the observation.
+
+        Returns:
+            Its entries, in the order in which `observe` fills them in.
+        """
 
     @abstractmethod
     def action_space(self) -> spaces.Space[Any]:
-        """`Discrete`, `MultiDiscrete` or `unit_box`. Kernels get an action as a float32 array."""
+        """Describe the actions. Kernels get an action as a float32 array.
+
+        Returns:
+            A `Discrete`, a `MultiDiscrete` or a `unit_box`.
+        """
 
     @abstractmethod
     def policy_class(self, name: str) -> PolicyClass:
-        """The class of one of the `policy_names`."""
+        """Make one of the model's policy classes.
+
+        Args:
+            name: One of the `policy_names`.
+
+        Returns:
+            The class of that name.
+        """
 
     def metrics(self, gained: Any, steps: int) -> dict[str, Any]:
-        """Figures other than the cost. `gained` is a state whose fields hold their growth over `steps` steps."""
+        """Work out figures other than the cost, such as the share of requests that were refused.
+
+        Args:
+            gained: A state whose fields hold their growth over the steps.
+            steps: How many steps that was. Both are summed over all the paths that ran.
+
+        Returns:
+            The figures by name. By default there are none.
+        """
         return {}
 
     def mask_actions(self, observations: Array, masks: Array) -> None:
-        """Clear `masks[row, action]` where that row of the observations shows that a discrete action cannot work."""
+        """Rule out the discrete actions that cannot work. By default none is ruled out.
+
+        Args:
+            observations: Rows of observations.
+            masks: A row of flags for each, all true. Clear `masks[row, action]` where that row of the observations
+                shows that the action cannot work. The actions of a `MultiDiscrete` stand end to end.
+        """
 
     def gauges(self, state: Any) -> dict[str, float]:
-        """What a rendering shows of the state."""
+        """Choose what a rendering shows of the state.
+
+        Args:
+            state: The present state.
+
+        Returns:
+            The values by name. By default there are none.
+        """
         return {}
 
     def structure(self) -> object:
-        """What a state depends on, beyond its own shape and the spaces. It cannot change on a running path."""
+        """What a state depends on, beyond its own shape and the spaces. It cannot change on a running path.
+
+        Returns:
+            A value to compare, such as a number of phases. By default None.
+        """
         return None
 
     def least_restraint(self) -> tuple[str, ArrayLike]:
-        """The policy class and the θ that admit everything, or come nearest to it."""
+        """Name the policy that admits everything, or comes nearest to it.
+
+        Returns:
+            The name of a policy class, and a θ. By default they are the default class and its highest θ.
+        """
         return self.policy_names[0], self.policy_class(self.policy_names[0]).space.high
 
     def events_a_step(self) -> float:
-        """Roughly how many arrivals, services and the like a step simulates. It limits how long an estimate may run."""
+        """Say how much work a step is. It limits how long an estimate may run.
+
+        Returns:
+            Roughly how many arrivals, services and the like a step simulates. By default 1.
+        """
         return 1
 
     def dearest_event(self) -> float:
-        """The most that one rare event, such as a refusal, costs. An estimate allows for those that it has not seen."""
+        """Say what a rare event can cost. An estimate allows for those that it has not seen.
+
+        Returns:
+            The most that one rare event, such as a refusal, costs. By default 0.
+        """
         return 0
 
     def rarest_visit(self) -> float:
-        """The mean steps between visits to the rarest phase of the traffic. An estimate waits for many of them."""
+        """Say how seldom the traffic enters its rarest phase. An estimate waits for many such visits.
+
+        Returns:
+            The mean steps between visits to that phase. By default 0, for nothing to wait for.
+        """
         return 0
 
     def cycle(self) -> int:
-        """The steps after which the traffic repeats, if every path begins at the same place in it."""
+        """Say when the traffic repeats, if every path begins at the same place in it.
+
+        Returns:
+            The steps after which it repeats, or the default of 0 if there is no such cycle.
+        """
         return 0
 
     def migrate(self, stored: dict[str, Array]) -> dict[str, Array]:
-        """A pickled state's fields, each with a row for every lane, as today's state names and shapes them.
+        """Convert a state that an earlier version of the model pickled.
 
         Only a state that does not fit comes here: a field was renamed, removed or reshaped, or `structure` changed.
+
+        Args:
+            stored: The pickled state's fields by name, each with a row for every lane.
+
+        Returns:
+            The fields as today's state names and shapes them. By default they are unchanged.
         """
         return stored
 
     def unnamed_state(self) -> Any:
-        """The `state` as it was under release 0.1.0, whose pickles do not name the fields."""
+        """Describe the state in the pickles of release 0.1.0, which do not name the fields.
+
+        Returns:
+            The `state` as it was under that release. By default it is today's.
+        """
         return self.state()
 
     def observation_space(self) -> spaces.Box:
+        """Make the Gymnasium space of the observations.
+
+        Returns:
+            A float32 box from 0 to each feature's `high`, or to 0.5 where that is 0.
+        """
         return space_of(self.features())
 
     def policy_name(self, name: str | None) -> str:
-        """`name` once checked, or the default."""
+        """Check the name of a policy class.
+
+        Args:
+            name: One of the `policy_names`, or None for the default.
+
+        Returns:
+            The name, or the default.
+
+        Raises:
+            ValueError: If the model has no such policy class.
+        """
         if name is not None and name not in self.policy_names:
             raise ValueError(unknown("policy class", name, self.policy_names))
         return name or self.policy_names[0]
 
     def changed(self, settings: dict[str, Any]) -> Self:
+        """Make a model like this one, with some settings changed.
+
+        Args:
+            settings: The new values by name.
+
+        Returns:
+            The new model. This one stays as it is.
+
+        Raises:
+            ValueError: If a setting is unknown or not valid.
+        """
         return self.checked(self.model_dump(exclude_unset=True) | settings)
 
 
@@ -168,17 +295,42 @@ def space_of(features: list[Feature]) -> spaces.Box:
 
 
 def unit_box(size: int) -> spaces.Box:
-    """Continuous actions, which kernels convert with `to_action` and `from_action`."""
+    """Make a space of continuous actions, which kernels convert with `to_action` and `from_action`.
+
+    Args:
+        size: How many numbers an action has.
+
+    Returns:
+        A float32 box in which each lies in [−1, 1].
+    """
     return spaces.Box(-1, 1, (size,), np.float32)
 
 
 @kernel
 def to_action(value: float, low: float, high: float) -> float:
-    """The action in [−1, 1] that stands for a value between `low` and `high`."""
+    """Turn a value into a continuous action. This is a kernel.
+
+    Args:
+        value: The value, such as a rate. One outside the range counts as the nearer end.
+        low: The value that −1 stands for.
+        high: The value that 1 stands for. It must differ from `low`.
+
+    Returns:
+        The action in [−1, 1] that stands for the value.
+    """
     return min(max((value - low) * (2 / (high - low)) - 1, -1.0), 1.0)
 
 
 @kernel
 def from_action(action: float, low: float, high: float) -> float:
-    """The value between `low` and `high` that an action in [−1, 1] stands for."""
+    """Turn a continuous action into a value. This is a kernel.
+
+    Args:
+        action: One number of an action, in [−1, 1].
+        low: The value that −1 stands for.
+        high: The value that 1 stands for.
+
+    Returns:
+        The value between `low` and `high` that the action stands for.
+    """
     return low + (action + 1.0) * (0.5 * (high - low))

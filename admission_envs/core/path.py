@@ -17,7 +17,13 @@ MAX_LISTED_COSTS = 10**8
 class Sensitivity(NamedTuple):
     """One block of a path: its mean cost, and the slopes of that cost on either side of each parameter.
 
-    For an integer parameter they are J(θ) − J(θ − 1) and J(θ + 1) − J(θ). A slope that does not exist is NaN.
+    A slope that does not exist is NaN.
+
+    Attributes:
+        cost: The mean cost of the block's steps.
+        left: For each parameter, the slope just below θ. For an integer parameter it is J(θ) − J(θ − 1).
+        right: For each parameter, the slope just above θ. For an integer parameter it is J(θ + 1) − J(θ).
+        steps: How many steps were run.
     """
 
     cost: float
@@ -27,32 +33,84 @@ class Sensitivity(NamedTuple):
 
 
 class SamplePath(ABC):
-    """A continuing run of the system. Its state carries over between calls, whatever θ each one uses."""
+    """A continuing run of the system. Its state carries over between calls, whatever θ each one uses.
+
+    `Problem.simulate` makes one. A subclass fills in `_advance`.
+
+    Args:
+        space: The θ that the path accepts.
+
+    Attributes:
+        space: The θ that the path accepts.
+        steps: How many steps it has run.
+    """
 
     def __init__(self, space: ParameterSpace) -> None:
         self.space = space
         self.steps = 0
 
     def run(self, theta: ArrayLike, steps: int) -> float:
-        """The mean cost of the next `steps` steps under θ."""
+        """Run the next steps under θ.
+
+        Args:
+            theta: The policy's parameters, a point of `space`.
+            steps: How many steps to run.
+
+        Returns:
+            Their mean cost.
+
+        Raises:
+            ValueError: If θ is not in the space, or `steps` is not a whole number from 1 to 10¹³.
+        """
         steps = whole("steps", steps)
         total = self._advance(self.space.check(theta), steps, None)
         self.steps += steps
         return total / steps
 
     def costs(self, theta: ArrayLike, steps: int) -> Floats:
-        """The cost of each of the next `steps` steps under θ."""
+        """Run the next steps under θ, and keep the cost of each.
+
+        Args:
+            theta: The policy's parameters, a point of `space`.
+            steps: How many steps to run.
+
+        Returns:
+            The cost of each step, in order.
+
+        Raises:
+            ValueError: If θ is not in the space, or `steps` is not a whole number from 1 to 10⁸.
+        """
         costs = np.empty(whole("steps", steps, most=MAX_LISTED_COSTS))
         self._advance(self.space.check(theta), len(costs), costs)
         self.steps += len(costs)
         return costs
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
-        """Run `steps` steps and estimate the slopes from them; with `cycle`, stop when the path regenerates."""
+        """Run the next steps under θ, and estimate from them how the cost changes with each parameter.
+
+        Args:
+            theta: The policy's parameters, a point of `space`.
+            steps: The most steps to run.
+            cycle: Whether to stop when the path regenerates, which is when its future no longer depends on its past.
+
+        Returns:
+            The mean cost, the slopes, and the steps that were run.
+
+        Raises:
+            ValueError: If the problem's `has_sensitivity` is false, `cycle` is given where `has_cycles` is false, or θ
+                or `steps` is not valid.
+        """
         raise ValueError("this problem offers no one-path sensitivities")
 
     def change(self, **settings: Any) -> None:
-        """Carry on from the present state with other settings, such as a higher load."""
+        """Carry on from the present state with other settings, such as a higher load.
+
+        Args:
+            **settings: The new values. Rates, costs and distributions can change; sizes, routes and delays cannot.
+
+        Raises:
+            ValueError: If a setting is unknown, is not valid or cannot change, or the problem has no settings.
+        """
         raise ValueError("this problem's settings cannot be changed on a running path")
 
     @abstractmethod
@@ -60,5 +118,9 @@ class SamplePath(ABC):
         """Run checked arguments, fill `costs` if given, and return the total cost."""
 
     def start_metrics(self) -> Callable[[], dict[str, Any]]:
-        """A function that gives the metrics of the steps between this call and its own."""
+        """Begin to measure the figures other than the cost.
+
+        Returns:
+            A function that gives the metrics of the steps between this call and its own. There may be none.
+        """
         return dict

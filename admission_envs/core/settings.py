@@ -11,8 +11,10 @@ from admission_envs.core.errors import brief, unknown
 
 T = TypeVar("T")
 
-MAX_QUEUE = 10**7  # Whole numbers up to here are exact in a float32 observation.
-MAX_EVENTS = 10**5  # Events a step, on average. More would make a step look like a hang.
+MAX_QUEUE = 10**7
+"""The longest queue that a model should allow. Whole numbers up to here are exact in a float32 observation."""
+MAX_EVENTS = 10**5
+"""The most events that a step should take, on average. More would make a step look like a hang."""
 
 
 def no_bool(value: Any) -> Any:
@@ -26,13 +28,19 @@ def _listed(value: Any) -> Any:
 
 
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(no_bool)]
+"""A setting that is any finite number. Like the other types of number, it refuses True and False."""
 Positive = Annotated[float, Field(ge=1e-9, le=1e12, allow_inf_nan=False), BeforeValidator(no_bool)]
+"""A setting that is a number from 1e-9 to 1e12."""
 NonNegative = Annotated[float, Field(ge=0, le=1e12, allow_inf_nan=False), BeforeValidator(no_bool)]
+"""A setting that is a number from 0 to 1e12."""
 Share = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False), BeforeValidator(no_bool)]
+"""A setting that is a number from 0 to 1."""
 Whole = Annotated[int, Field(ge=0, le=MAX_QUEUE), BeforeValidator(no_bool)]
+"""A setting that is a whole number from 0 to `MAX_QUEUE`."""
 Count = Annotated[int, Field(ge=1, le=MAX_QUEUE), BeforeValidator(no_bool)]
-# A list, for which a single value may stand.
+"""A setting that is a whole number from 1 to `MAX_QUEUE`."""
 Each = Annotated[tuple[T, ...], Field(min_length=1), BeforeValidator(_listed)]
+"""A setting that is a list of at least one value, as in `Each[Positive]`. A single value may stand for the list."""
 
 
 class Settings(BaseModel):
@@ -65,7 +73,17 @@ class Settings(BaseModel):
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> Self:
-        """Validate, raising a `ValueError` of one line that names the setting."""
+        """Validate settings.
+
+        Args:
+            given: The values by name. Those that are left out take their defaults.
+
+        Returns:
+            An instance with those settings.
+
+        Raises:
+            ValueError: If a setting is unknown, missing or not valid. The message is one line, and names the setting.
+        """
         try:
             return cls.model_validate(given)
         except ValidationError as error:
@@ -98,13 +116,35 @@ def _one_line(error: ValidationError) -> str:
 
 
 def spread(name: str, values: Sequence[float], count: int, of: str) -> Floats:
-    """One value for each of `count` things, from that many values or a single one."""
+    """Give one value to each of several things, from that many values or a single one.
+
+    Args:
+        name: The setting's name, for the error.
+        values: The setting's values.
+        count: How many things there are.
+        of: What they are called, such as "phases", for the error.
+
+    Returns:
+        An array of `count` floats.
+
+    Raises:
+        ValueError: If there is neither one value nor `count` of them.
+    """
     if len(values) not in (1, count):
         raise ValueError(f"{name} has {len(values)} values; give one, or one for each of the {count} {of}")
     return np.resize(np.array(values, float), count)
 
 
 def at_most(what: str, size: float, limit: float) -> None:
-    """Refuse a size past its stated limit."""
+    """Refuse a size past its stated limit.
+
+    Args:
+        what: What the size measures, such as "the number of states", for the error.
+        size: The size.
+        limit: The largest that is allowed.
+
+    Raises:
+        ValueError: If the size is above the limit, or is NaN.
+    """
     if not size <= limit:
         raise ValueError(f"{what} is {size:,.0f}, past the limit of {limit:,.0f}")

@@ -17,10 +17,25 @@ _SLACK = 1e-9  # Rounding error allowed in the linear constraints.
 class ParameterSpace:
     """The points with `low <= θ <= high` and `matrix @ θ <= limits`, and whole numbers where `integer` says.
 
-    `integer` is one flag for all parameters, or one for each. The attribute `integers` has one for each, and the
-    attribute `integer` says whether all are whole.
+    Its `len` is the number of parameters. The arguments are kept as attributes, and the arrays are read-only.
 
-    `scale` tells optimizers how distance is felt: on a "log" scale, 10 is as far from 20 as 100 from 200.
+    Args:
+        low: The least value of each parameter.
+        high: The greatest value of each parameter.
+        integer: Whether a parameter must be a whole number: one flag for all parameters, or one for each.
+        names: A name for each parameter. By default they are "theta_0", "theta_1" and so on.
+        matrix: A row for each linear constraint, with a column for each parameter.
+        limits: The upper limit of each constraint.
+        scale: Tells optimizers how distance is felt. On a "log" scale, 10 is as far from 20 as 100 from 200.
+
+    Attributes:
+        integers: For each parameter, whether it is whole.
+        integer: Whether all are whole.
+
+    Raises:
+        ValueError: If the sizes do not agree, a number is not finite, `low` exceeds `high`, or an integer parameter has
+            a bound that is not whole. Also if the scale is unknown, or is "log" with a `low` that is negative, or 0 for
+            a real parameter.
     """
 
     def __init__(
@@ -69,6 +84,7 @@ class ParameterSpace:
 
     @property
     def constrained(self) -> bool:
+        """Whether there are linear constraints as well as bounds."""
         return len(self.limits) > 0
 
     @cached_property
@@ -78,10 +94,18 @@ class ParameterSpace:
 
     @cached_property
     def relaxed(self) -> "ParameterSpace":
-        """The same set without the demand for whole numbers."""
+        """The same set without the demand for whole numbers. Its scale is always linear."""
         return ParameterSpace(self.low, self.high, names=self.names, matrix=self.matrix, limits=self.limits)
 
     def contains(self, theta: ArrayLike) -> bool:
+        """Tell whether a point is in the space.
+
+        Args:
+            theta: The point.
+
+        Returns:
+            Whether `check` accepts it.
+        """
         try:
             self.check(theta)
         except ValueError:
@@ -89,7 +113,17 @@ class ParameterSpace:
         return True
 
     def check(self, theta: ArrayLike) -> Floats:
-        """A float copy of `theta`, or a `ValueError` that says why it is not in the space."""
+        """Make sure that a point is in the space.
+
+        Args:
+            theta: The point.
+
+        Returns:
+            A float copy of it.
+
+        Raises:
+            ValueError: If it is not in the space. The message says why.
+        """
         point = self._vector(theta)
         # Lists beat numpy on a few parameters, and optimizers come here for every block that they run.
         values, (low, high) = point.tolist(), self._bounds
@@ -112,7 +146,17 @@ class ParameterSpace:
         return point
 
     def project(self, x: ArrayLike) -> Array:
-        """The point of the space nearest to `x`; an integer array if the space is integer."""
+        """Find the point of the space that is nearest to any other.
+
+        Args:
+            x: A number for each parameter.
+
+        Returns:
+            The nearest point. It is an integer array if the space is integer.
+
+        Raises:
+            ValueError: If `x` has the wrong length or is not finite, or no point meets the constraints.
+        """
         point = self._vector(x)
         if not np.isfinite(point).all():
             raise ValueError(f"cannot project {brief(point)}: it is not finite")
@@ -129,16 +173,37 @@ class ParameterSpace:
         return nearest.astype(np.int64) if self.integer else nearest
 
     def rounded(self, x: Floats) -> Floats:
-        """A point, or a table of them, with its integer parameters rounded."""
+        """Round the integer parameters, without regard to bounds or constraints.
+
+        Args:
+            x: A point, or a table with a row for each point.
+
+        Returns:
+            The same, as floats, with its integer parameters rounded.
+        """
         return np.rint(x) if self.integer else np.where(self.integers, np.rint(x), x) if self.mixed else x
 
     def to_unit(self, theta: ArrayLike) -> Floats:
-        """Coordinates in [0, 1] that follow the space's scale."""
+        """Map the bounds to the unit cube, following the space's scale.
+
+        Args:
+            theta: A point within the bounds, or a table with a row for each point.
+
+        Returns:
+            Coordinates in [0, 1], where 0 is `low` and 1 is `high`.
+        """
         low, high = self._warp(self.low), self._warp(self.high)
         return (self._warp(np.asarray(theta, float)) - low) / np.where(high > low, high - low, 1)
 
     def from_unit(self, unit: ArrayLike) -> Floats:
-        """The inverse of `to_unit`, within the bounds. `project` makes the result feasible."""
+        """Map the unit cube to the bounds. This is the inverse of `to_unit`.
+
+        Args:
+            unit: Coordinates, rows of them, or one number for all. They are clipped to [0, 1].
+
+        Returns:
+            A point within the bounds, or rows of them. `project` makes a point feasible.
+        """
         low, high = self._warp(self.low), self._warp(self.high)
         warped = low + np.clip(unit, 0, 1) * (high - low)
         return np.clip(np.exp(warped) - self.integers if self.scale == "log" else warped, self.low, self.high)

@@ -14,13 +14,28 @@ from admission_envs.core.kernels import kernel
 
 
 def streams(count: int) -> Streams:
-    """Room for `count` streams, which are seeded when a path starts."""
+    """Make room in a state for its random streams, which are seeded when a path starts.
+
+    Args:
+        count: How many streams the model needs. They are numbered from 0.
+
+    Returns:
+        The array for the state's field `streams`.
+    """
     return np.zeros(count, np.uint64)
 
 
 @kernel
 def bits(streams: Streams, stream: int) -> np.uint64:
-    """64 random bits."""
+    """Draw one random word. This is a kernel.
+
+    Args:
+        streams: The state's random streams.
+        stream: The number of the stream to draw from.
+
+    Returns:
+        64 random bits.
+    """
     mixed = streams[stream] + np.uint64(0x9E3779B97F4A7C15)
     streams[stream] = mixed
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -30,13 +45,29 @@ def bits(streams: Streams, stream: int) -> np.uint64:
 
 @kernel
 def branch(streams: Streams, parent: int, child: int) -> None:
-    """Restart `child` at a point drawn from `parent`."""
+    """Restart one stream at a point drawn from another. This is a kernel.
+
+    Do so at each step for a stream whose number of draws depends on the action. Paths with one seed then stay in step.
+
+    Args:
+        streams: The state's random streams.
+        parent: The number of the stream to draw the point from.
+        child: The number of the stream to restart.
+    """
     streams[child] = bits(streams, parent)
 
 
 @kernel
 def uniform(streams: Streams, stream: int) -> float:
-    """Uniform on the open interval (0, 1)."""
+    """Draw a uniform number. This is a kernel.
+
+    Args:
+        streams: The state's random streams.
+        stream: The number of the stream to draw from.
+
+    Returns:
+        A number in the open interval (0, 1).
+    """
     return (float(np.int64(bits(streams, stream) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
@@ -55,7 +86,15 @@ _WIDTHS = _ziggurat()
 
 @kernel
 def exponential(streams: Streams, stream: int) -> float:
-    """Exponential with mean 1. In 98% of draws it takes one word and no logarithm."""
+    """Draw an exponential time. This is a kernel. In 98% of draws it takes one word and no logarithm.
+
+    Args:
+        streams: The state's random streams.
+        stream: The number of the stream to draw from.
+
+    Returns:
+        A draw with mean 1. Divide it by a rate to get a time.
+    """
     while True:
         word = bits(streams, stream)
         layer = word & np.uint64(255)

@@ -21,9 +21,16 @@ _LOG_BOUND = 28.0  # Rates stay within e^±28 of the mean rate, so every phase c
 
 @dataclass(frozen=True, eq=False)
 class MMPPFit:
-    """Phases in order of their rates, which are per second. The first two fields are settings of MMPPAdmission.
+    """A Markov-modulated Poisson process: traffic that switches at random between phases, each with its own rate.
 
-    `log_likelihood` is that of the gaps, given the first arrival.
+    Phases are in order of their rates, lowest first. The first two fields are settings of MMPPAdmission.
+
+    Attributes:
+        arrival_rates: The arrivals a second in each phase.
+        generator: `generator[i, j]` is the rate a second at which phase i turns into phase j. Each row sums to 0.
+        log_likelihood: That of the gaps between arrivals, given the first arrival.
+        bic: The Bayesian information criterion, which charges for each parameter. Of two fits to the same times, the
+            lower is better.
     """
 
     arrival_rates: Floats
@@ -38,10 +45,24 @@ class _Fit(NamedTuple):
 
 
 def fit_mmpp(times: ArrayLike, phases: int | None = None, *, restarts: int = 12, seed: int | None = 0) -> MMPPFit:
-    """Fit arrival `times`, in seconds, by EM from `restarts` random starts and from the best fit of one phase fewer.
+    """Fit a Markov-modulated Poisson process to arrival times.
 
-    Without `phases`, phases are added while the BIC improves, up to 8. Arrivals that share a time stamp are first
-    spread at random over the tick of the clock. If ticks are coarse, the fit is then polished on the counts in them.
+    It climbs by expectation-maximization (EM), from random starts and from the best fit of one phase fewer. Arrivals
+    that share a time stamp are first spread at random over the tick of the clock. If ticks are coarse, the fit is then
+    polished on the counts in them.
+
+    Args:
+        times: The arrivals, in seconds and in any order.
+        phases: How many phases to fit, up to 20. If left out, phases are added while the BIC improves, up to 8.
+        restarts: How many random starts to try for each number of phases.
+        seed: Seeds the starts. None gives other starts each time.
+
+    Returns:
+        The best fit that was found.
+
+    Raises:
+        ValueError: If the times are not at least two finite numbers, are all equal or past the limits, or have fewer
+            gaps than the square of `phases`. Also if `phases`, `restarts` or `seed` is out of range.
     """
     most = MAX_CHOSEN_PHASES if phases is None else whole("phases", phases, most=MAX_PHASES)
     restarts, rng = whole("restarts", restarts, most=10_000), np.random.default_rng(checked_seed(seed))

@@ -28,10 +28,18 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Estimate:
-    """A simulated cost. `mean ± half_width` is a 95% interval, from `steps` steps that followed `warmup` others.
+    """A simulated cost. `mean ± half_width` is a 95% interval for the long-run cost.
 
-    Unless it has `converged`, the interval may well miss the long-run cost, or is wider than was asked for, and
-    `doubt` says why. `by_path` holds the mean of each independent path, for comparing two estimates with one seed.
+    Unless it has `converged`, the interval may well miss the long-run cost, or is wider than was asked for.
+
+    Attributes:
+        mean: The mean cost a step.
+        half_width: Half the width of the interval.
+        steps: How many steps the mean is taken over, on all paths together.
+        metrics: The model's other figures for those steps, by name.
+        warmup: How many steps came before them and were discarded, on all paths together.
+        doubt: Why it has not converged. Empty if it has.
+        by_path: The mean of each independent path, for comparing two estimates with one seed.
     """
 
     mean: float
@@ -44,6 +52,7 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
+        """Whether the estimate passed every test, so that there is no `doubt`."""
         return not self.doubt
 
 

@@ -46,6 +46,8 @@ class Experience(NamedTuple):
 
 
 class ModelPath(SamplePath):
+    """A sample path of a registered model. It can be copied and pickled, and a copy goes on from the same state."""
+
     def __init__(self, engine: Engine, generator: np.random.Generator) -> None:
         super().__init__(engine.policy_class.space)
         self.engine = engine
@@ -88,7 +90,11 @@ class ModelPath(SamplePath):
         return self.engine.layout.unpack(self.row)
 
     def memory(self) -> Any:
-        """A copy of what the policy remembers, or None."""
+        """Look at what the policy remembers.
+
+        Returns:
+            A copy of the policy class's memory as it is now, or None if it has none.
+        """
         return self.engine.memory_layout.unpack(self.memory_row) if self.engine.has_memory else None
 
     def _advance(self, theta: Floats, steps: int, costs: Floats | None) -> float:

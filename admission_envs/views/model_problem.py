@@ -29,6 +29,12 @@ class _IsRandom(Exception):
 
 
 class ModelProblem(Problem):
+    """The Problem of a registered model, which `make_problem` makes. It can be pickled.
+
+    Attributes:
+        env_id: The id of its environment.
+    """
+
     has_memory = True
 
     def __init__(
@@ -62,7 +68,19 @@ class ModelProblem(Problem):
         return ModelPath(self.engine, generator)
 
     def changing(self, after: int, **settings: Any) -> "ModelProblem":
-        """A problem whose paths each take on `settings` after `after` steps. Its exact costs are those that follow."""
+        """Make a problem whose paths each take on other settings after so many steps.
+
+        Args:
+            after: How many steps a path runs under the present settings.
+            **settings: The values that hold from then on.
+
+        Returns:
+            The new problem. Its exact costs are those that follow the change.
+
+        Raises:
+            ValueError: If this problem changes already, `after` is not a whole number from 1, or a setting is unknown,
+                is not valid or cannot change on a running path.
+        """
         if self._prelude:
             raise ValueError("this problem changes already; for more changes, call change on a path")
         later = self.engine.changed(settings)
@@ -79,10 +97,28 @@ class ModelProblem(Problem):
         precision: float | None = None,
         max_steps: int | None = None,
     ) -> Estimate:
-        """As `evaluate`, for any function from observation to action, or from many to many if `batched`.
+        """Estimate the cost of any policy by simulation, as `evaluate` does for a θ.
 
-        The policy may be random, or return the probability of each `Discrete` action. Given `steps` are shared
-        among 64 paths, with seeds from `seed` up. Each path first discards `warmup` steps.
+        Args:
+            policy: A function from observation to action. It may be random, or return the probability of each
+                `Discrete` action.
+            steps: How many steps to share among 64 paths, with seeds from `seed` up. If left out, it runs until the
+                estimate has converged, or reaches a limit.
+            seed: Seeds the paths, and the draws from the policy's probabilities.
+            warmup: How many steps each path first discards.
+            batched: Whether the function takes rows of observations, and answers for each.
+            precision: As in `evaluate`.
+            max_steps: As in `evaluate`. A policy that must be called at every step may be stopped sooner.
+
+        Returns:
+            The mean cost a step, with its interval and the model's metrics.
+
+        Raises:
+            ValueError: If the policy's answers are not valid, a number is out of range, or both `steps` and `max_steps`
+                are given. Also if the policy class has memory, and a function of your own is not `batched`.
+
+        Warns:
+            ShortRunWarning: If the estimate has not converged.
         """
         length = Length(steps, warmup, precision, max_steps).checked(least=LANES)
         if isinstance(policy, ThetaPolicy):
@@ -102,7 +138,19 @@ class ModelProblem(Problem):
     def estimate_on_lanes(
         self, policy: Floats | PythonPolicy, seed: int | None, length: Length, first: int = 2**21
     ) -> Estimate:
-        """A θ and a function that acts as it does meet the same random numbers here, and get the same estimate."""
+        """Do the work of `evaluate` or `evaluate_policy` on 64 paths, with checked arguments and no warning.
+
+        A θ and a function that acts as it does meet the same random numbers here, and get the same estimate.
+
+        Args:
+            policy: A checked θ, or a function wrapped so that its answers are checked.
+            seed: A checked seed, or None.
+            length: The checked `steps`, `warmup`, `precision` and `max_steps`.
+            first: About the most steps to run before the first test of convergence.
+
+        Returns:
+            The estimate, whether or not it has converged.
+        """
         engine = self.engine
 
         def estimate(recalling: bool) -> Estimate:

@@ -85,9 +85,20 @@ def preprocess(env: gym.vector.VectorEnv[Any, Any, Any], reward_scale: float | N
 def preprocess(env: Any, reward_scale: float | None = REWARD_SCALE) -> Preprocessed | PreprocessedVector:
     """Wrap an env or a vector env for RL, as the benchmark does. Other observation wrappers go outside it.
 
-    Rewards get a mean of 0 and a standard deviation of `reward_scale`; None leaves them as they are, for judging a
-    policy. Stable-Baselines3's `evaluate_policy`, and the episode returns that monitors put into `info`, get the true
-    rewards either way. The wrapper's `scale_features` maps raw observations to those that the agent sees.
+    Observations are scaled as their `Feature`s say. Stable-Baselines3's `evaluate_policy`, and the episode returns that
+    monitors put into `info`, get the true rewards whatever the `reward_scale`.
+
+    Args:
+        env: An env of this package, from `gym.make` or `gym.make_vec`.
+        reward_scale: Rewards get a mean of 0 and this standard deviation. None leaves them as they are, for judging a
+            policy.
+
+    Returns:
+        The wrapped env. Its `scale_features` maps raw observations to those that the agent sees.
+
+    Raises:
+        ValueError: If the env is not of this package, a wrapper has already changed its observations, or `reward_scale`
+            is not positive and finite.
     """
     if reward_scale is not None and not 0 < reward_scale < math.inf:
         raise ValueError(f"reward_scale must be a positive number or None, not {reward_scale!r}")

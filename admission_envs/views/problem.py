@@ -32,6 +32,13 @@ _BEGINNING = threading.Lock()  # Two threads must not each begin a live path.
 
 
 class Optimum(NamedTuple):
+    """The best policy in a policy class.
+
+    Attributes:
+        theta: Its parameters.
+        cost: Its exact long-run mean cost a step.
+    """
+
     theta: Array
     cost: float
 
@@ -51,12 +58,32 @@ class _OnePath:
 
 
 class Problem(ABC):
-    """Minimize J(θ), the long-run mean cost a step, over `space`, beginning at `start`."""
+    """Minimize J(θ), the long-run mean cost a step, over `space`, beginning at `start`.
 
-    has_sensitivity = False  # Whether its paths offer `sensitivity`,
-    has_cycles = False  # and whether with `cycle=True`.
-    has_memory: bool | None = None  # Whether a step's cost depends on earlier steps, if that is known.
-    is_live = False  # Whether all its paths are one running system.
+    θ is the vector of a policy's parameters, such as its thresholds. `make_problem`, `from_env` and `from_function`
+    each make a problem. A subclass fills in `policy` and `simulate`.
+
+    Args:
+        space: The θ that are allowed.
+        start: The θ at which optimizers begin.
+
+    Attributes:
+        space: The θ that are allowed.
+        has_sensitivity: Whether its paths offer `sensitivity`.
+        has_cycles: Whether they offer it with `cycle=True`.
+        has_memory: Whether a step's cost depends on earlier steps, or None if that is not known.
+        is_live: Whether all its paths are one running system.
+        rare_events: What a path may not show, and an estimate allows for: a model's `dearest_event`, `rarest_visit` and
+            `cycle`.
+
+    Raises:
+        ValueError: If `start` is not in the space.
+    """
+
+    has_sensitivity = False
+    has_cycles = False
+    has_memory: bool | None = None
+    is_live = False
     rare_events = Hidden()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -70,6 +97,7 @@ class Problem(ABC):
 
     @property
     def start(self) -> Array:
+        """A copy of the θ at which optimizers begin."""
         return self._start.copy()
 
     @staticmethod
@@ -79,10 +107,22 @@ class Problem(ABC):
         space: ParameterSpace | gym.spaces.Box,
         start: ArrayLike | None = None,
     ) -> "Problem":
-        """A problem from any Gymnasium env, stepped in Python with `policy(theta, observation)`.
+        """Make a problem from any Gymnasium env, stepped in Python.
 
-        `env` is an env, which each path copies, a function that makes one, or an id. The cost of a step is minus
-        its reward, and a new episode follows each one that ends. `start` defaults to the middle of the space.
+        The cost of a step is minus its reward, and a new episode follows each one that ends.
+
+        Args:
+            env: An env, which each path copies, a function that makes one, or an id.
+            policy: `policy(theta, observation)` gives the action.
+            space: The θ that are allowed. A `Box` of integers makes them whole.
+            start: The θ at which optimizers begin. By default it is the middle of the space.
+
+        Returns:
+            The problem. It has no exact answers.
+
+        Raises:
+            ValueError: If `env`, `policy` or `space` is of the wrong kind, a `Box` is not flat and bounded, or `start`
+                is not in the space.
         """
         return EnvProblem(env, policy, space, start)
 
@@ -92,27 +132,67 @@ class Problem(ABC):
         space: ParameterSpace | gym.spaces.Box,
         start: ArrayLike | None = None,
     ) -> "Problem":
-        """A problem from a noisy function, such as one run of a SimPy model.
+        """Make a problem from a noisy function, such as one run of a SimPy model.
 
-        `function(theta, rng)` is the cost of one step, so a budget counts its calls. Draw all its randomness from
-        `rng`, so that two θ can be compared on the same random numbers. It may return infinity for a θ that is out
-        of the question. `start` defaults to the middle of the space.
+        Args:
+            function: `function(theta, rng)` is the cost of one step, so a budget counts its calls. Draw all its
+                randomness from `rng`, so that two θ can be compared on the same random numbers. It may return infinity
+                for a θ that is out of the question.
+            space: The θ that are allowed. A `Box` of integers makes them whole.
+            start: The θ at which optimizers begin. By default it is the middle of the space.
+
+        Returns:
+            The problem. It has no exact answers, and no `policy`.
+
+        Raises:
+            ValueError: If `function` or `space` is of the wrong kind, a `Box` is not flat and bounded, or `start` is
+                not in the space.
         """
         return FunctionProblem(function, space, start)
 
     @abstractmethod
     def policy(self, theta: ArrayLike) -> Policy:
-        """The policy θ, as a function from an observation of the Env to an action."""
+        """Make the policy that a θ stands for.
+
+        Args:
+            theta: The policy's parameters, a point of `space`.
+
+        Returns:
+            A function from an observation of the Env to an action.
+
+        Raises:
+            ValueError: If θ is not in the space, or the problem was made from a function.
+        """
 
     @abstractmethod
     def simulate(self, seed: int | None = None) -> SamplePath:
-        """A new path. Paths with one seed meet the same outside randomness."""
+        """Begin a run of the system.
+
+        Args:
+            seed: Paths with one seed meet the same outside randomness, such as arrivals. None gives fresh randomness.
+
+        Returns:
+            A new path. A live problem gives its one path each time.
+
+        Raises:
+            ValueError: If the seed is not a whole number from 0 to 2⁶⁴ − 1.
+        """
 
     def live(self, seed: int | None = None, changes: Sequence[Change] = ()) -> "LiveProblem":
-        """The problem as an operator has it: one running system, with no reset and no common random numbers.
+        """Make the problem as an operator has it: one running system, with no reset and no common random numbers.
 
-        Every path that is asked for is that same one. It begins at the first request, with `seed`, or else with that
-        request's. `changes` are pairs of a number of steps and the settings that hold from then on.
+        Every path that is asked for is that same one. It begins when the first is asked for.
+
+        Args:
+            seed: The seed of that path. If left out, it is the seed of the first call of `simulate`.
+            changes: Pairs of a number of steps and the settings that hold from then on.
+
+        Returns:
+            The live problem. Its estimates and exact answers are those of the problem as it began.
+
+        Raises:
+            ValueError: If the problem is live already, the seed is not valid, or a change is malformed or cannot be
+                made on a running path.
         """
         return LiveProblem(self, checked_seed(seed), changes)
 
@@ -126,11 +206,29 @@ class Problem(ABC):
         precision: float | None = None,
         max_steps: int | None = None,
     ) -> Estimate:
-        """Estimate J(θ) by simulation, with a `ShortRunWarning` if the estimate has not converged.
+        """Estimate J(θ) by simulation.
 
-        Without `steps`, it runs until the start no longer shows and the 95% interval is within `precision` of the
-        mean, 0.02 by default, or for `max_steps`. With them, it runs one path for that long. Either way it first
-        discards `warmup` steps.
+        Without `steps`, it runs until the start no longer shows and the 95% interval is within `precision` of the mean,
+        or for `max_steps`. With them, it runs one path for that long.
+
+        Args:
+            theta: The policy's parameters, a point of `space`.
+            steps: How many steps to run, at least 16.
+            seed: One seed gives the same outside randomness for every θ. None gives fresh randomness.
+            warmup: How many steps each path first discards, with or without `steps`.
+            precision: The largest half-width of the interval, as a share of the mean. Without `steps` it is 0.02 by
+                default. With them, it only decides whether the estimate has converged.
+            max_steps: About the most steps to run, at least 10,000. By default that is about two billion events for a
+                model, and a million steps for any other problem.
+
+        Returns:
+            The mean cost a step, with its interval and the model's metrics.
+
+        Raises:
+            ValueError: If θ is not in the space, a number is out of range, or both `steps` and `max_steps` are given.
+
+        Warns:
+            ShortRunWarning: If the estimate has not converged.
         """
         length = Length(steps, warmup, precision, max_steps).checked(least=BATCHES)
         return with_warning(self.quiet_estimate(self.space.check(theta), checked_seed(seed), length))
@@ -146,7 +244,27 @@ class Problem(ABC):
         precision: float | None = None,
         max_steps: int | None = None,
     ) -> list[Estimate]:
-        """`evaluate` for pairs of θ and seed, in threads: one a core by default. One θ, or one seed, serves for all."""
+        """Run `evaluate` for pairs of θ and seed, in threads. One θ, or one seed, serves for all.
+
+        Args:
+            thetas: A row for each θ, or a single θ.
+            steps: As in `evaluate`, for each pair.
+            seeds: A seed for each θ, or a single seed.
+            warmup: As in `evaluate`.
+            threads: How many threads to run in. By default there is one a core.
+            precision: As in `evaluate`.
+            max_steps: As in `evaluate`, for each pair.
+
+        Returns:
+            An estimate for each pair, in order.
+
+        Raises:
+            ValueError: If the θ and the seeds do not pair up, `threads` is not from 1 to 1,024, or `evaluate` would
+                refuse an argument.
+
+        Warns:
+            ShortRunWarning: Once, if any estimate has not converged.
+        """
         length, rows = Length(steps, warmup, precision, max_steps).checked(least=BATCHES), np.array(thetas, object)
         points = [self.space.check(row) for row in (rows if rows.ndim == 2 else [thetas])]
         labels = [checked_seed(seed) for seed in (seeds if isinstance(seeds, Iterable) else [seeds])]
@@ -160,7 +278,16 @@ class Problem(ABC):
         return estimates
 
     def quiet_estimate(self, theta: Floats, seed: int | None, length: Length) -> Estimate:
-        """`evaluate`, once its arguments are checked, and without its warning."""
+        """Do the work of `evaluate`, once its arguments are checked, and without its warning.
+
+        Args:
+            theta: A θ that `space.check` returned.
+            seed: A checked seed, or None.
+            length: The checked `steps`, `warmup`, `precision` and `max_steps`.
+
+        Returns:
+            The estimate, whether or not it has converged.
+        """
         lane = _OnePath(self.simulate(seed), theta)
         if length.steps is not None:
             return for_steps(lane, length.steps, length, self.rare_events)
@@ -169,33 +296,82 @@ class Problem(ABC):
         )  # The path may be stepped in Python.
 
     def exact_cost(self, theta: ArrayLike) -> float:
-        """J(θ). Like the four methods below, it raises `NoExactSolution` where there is none."""
+        """Work out J(θ) exactly, without simulation.
+
+        Args:
+            theta: The policy's parameters, a point of `space`.
+
+        Returns:
+            The long-run mean cost a step.
+
+        Raises:
+            ValueError: If θ is not in the space.
+            NoExactSolution: If the problem has no exact cost. The message says why.
+        """
         point = self.space.check(theta)
         return float(self.exact_solver().cost(point))
 
     def optimum(self) -> Optimum:
-        """The best θ in the policy class."""
+        """Find the best θ in the policy class.
+
+        Returns:
+            That θ, and its exact cost.
+
+        Raises:
+            NoExactSolution: If the problem has no exact optimum. The message says why.
+        """
         theta = self.space.project(self.exact_solver().optimum())
         return Optimum(theta, self.exact_cost(theta))
 
     def lower_bound(self) -> float:
-        """The least average cost of any policy at all."""
+        """Work out how well any policy at all could do, whether or not it is in the policy class.
+
+        Returns:
+            The least long-run mean cost a step.
+
+        Raises:
+            NoExactSolution: If the problem has no such bound. The message says why.
+        """
         # Shaved, so that rounding never lifts it above a policy that attains it.
         return float(self.exact_solver().lower_bound()) * (1 - 1e-10)
 
     def mdp(self) -> MDP:
-        """The finite decision process that `lower_bound` solves, with its optimal actions and relative values."""
+        """Give the finite decision process that `lower_bound` solves.
+
+        Returns:
+            The process, with its optimal actions and relative values.
+
+        Raises:
+            NoExactSolution: If the problem has no such process. The message says why.
+        """
         return self.exact_solver().mdp()
 
     def exact_policy_cost(self, policy: Policy, *, batched: bool = False) -> float:
-        """The cost of a function from observation to action, or from many to many if `batched`.
+        """Work out the exact cost of any policy, such as a trained agent's.
 
-        A random policy must return the probability of each `Discrete` action. One that draws its own is refused.
+        Args:
+            policy: A function from observation to action. A random policy must return the probability of each
+                `Discrete` action.
+            batched: Whether the function takes rows of observations, and answers for each.
+
+        Returns:
+            Its long-run mean cost a step.
+
+        Raises:
+            ValueError: If the policy draws its own random actions, or its answers are not valid actions or
+                probabilities.
+            NoExactSolution: If the problem has no exact cost for such a policy. The message says why.
         """
         return float(self.exact_solver().policy_cost(policy))
 
     def exact_solver(self) -> Solver:
-        """What answers the five methods above. A problem that has exact answers overrides this."""
+        """Give what answers `exact_cost`, `optimum`, `lower_bound`, `mdp` and `exact_policy_cost`.
+
+        A problem that has exact answers overrides this.
+
+        Returns:
+            The solver. By default it is one that has no answers.
+        """
         return Solver("the problem is known only through its sample paths")
 
 

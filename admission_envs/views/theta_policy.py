@@ -22,7 +22,11 @@ class ThetaPolicy:
         self._memories: Array | None = None
 
     def afresh(self) -> "ThetaPolicy":
-        """The same policy, remembering nothing."""
+        """Start the policy again.
+
+        Returns:
+            The same policy, remembering nothing. This one keeps its memory.
+        """
         return ThetaPolicy(self._engine, self._theta)
 
     def __getstate__(self) -> tuple[Any, ...]:
