@@ -23,7 +23,12 @@ MAX_IDLE_YIELDS = 10_000
 
 
 class Checkpoint(NamedTuple):
-    """What the method recommended once it had spent `steps` steps."""
+    """What the method recommended once it had spent `steps` steps.
+
+    Attributes:
+        steps: The steps spent by then.
+        theta: The recommendation, as the nearest feasible θ.
+    """
 
     steps: int
     theta: Array
@@ -31,11 +36,16 @@ class Checkpoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The last recommendation, and the steps spent in all.
+    """What a run of `minimize` found.
 
-    `history` runs from the start to `theta`. It keeps the recommendation in force at each of 24 marks a decade,
-    counted down from the budget. `seconds` gives the wall time at which each was made. `paid` is the mean cost of all
-    the steps that the method ran.
+    Attributes:
+        method: The method's name.
+        theta: The last recommendation, as the nearest feasible θ.
+        steps: The steps spent in all.
+        history: The recommendations from the start to `theta`. It keeps the one in force at each of 24 marks a decade,
+            counted down from the budget.
+        seconds: For each entry of `history`, the wall time at which it was made, from the start of the run.
+        paid: The mean cost of all the steps that the method ran.
     """
 
     method: str
@@ -58,10 +68,27 @@ def minimize(
     progress: Callable[[int], object] | None = None,
     **options: Any,
 ) -> Result:
-    """Tune θ with at most `budget` environment steps, counted over all the paths that the method runs.
+    """Tune a problem's θ by simulation, within a budget of steps.
 
-    `method` is one of `names()`, "package.module:function", or an optimizer itself, and gets the `options`.
-    `progress` is called now and then with the steps spent.
+    Args:
+        problem: What `make_problem`, `Problem.from_env` or `Problem.from_function` made, or any other `Problem`.
+        method: One of `names()`, "package.module:function", or an optimizer itself. An optimizer is a generator
+            function of a `MeteredProblem` and a numpy `Generator`, which yields the θ that it recommends.
+        budget: The most environment steps, counted over all the paths that the method runs.
+        seed: Seeds the method and its paths. None gives another run each time.
+        progress: Is called now and then with the steps spent.
+        **options: The method's own options.
+
+    Returns:
+        The last recommendation, and the history that led to it.
+
+    Raises:
+        ValueError: If an argument is not valid, the method or an option is unknown, or the budget ends before the first
+            recommendation.
+        NotApplicable: If the method declines the problem, or there are no parameters to tune.
+        SimulatorError: If the problem's own code raises an error, or gives a cost of NaN or minus infinity.
+        OptimizerError: If the method cannot be loaded, raises an error, breaks the protocol, or meets only infinite
+            costs.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"minimize needs a Problem from make_problem, from_env or from_function, not {brief(problem)}")

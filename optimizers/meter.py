@@ -77,25 +77,69 @@ class Meter:
 
 
 class MeteredPath:
-    """A sample path whose steps count against the budget. A request past the budget ends the run."""
+    """A sample path whose steps count against the budget. A request past the budget ends the run.
+
+    `MeteredProblem.simulate` makes one. A copy goes on from the same state, and draws on the same budget.
+    """
 
     def __init__(self, path: SamplePath, meter: Meter) -> None:
         self._path, self._meter = path, meter
 
     def run(self, theta: ArrayLike, steps: int) -> float:
-        """The mean cost of the next `steps` steps under θ."""
+        """Run the next steps under θ.
+
+        Args:
+            theta: The policy's parameters, a point of the problem's space.
+            steps: How many steps to run.
+
+        Returns:
+            Their mean cost. An infinite one is given as 1e30, so that costs can be subtracted.
+
+        Raises:
+            ValueError: If θ is not in the space, or `steps` is not a whole number from 1.
+            SimulatorError: If the cost is NaN or minus infinity.
+            OptimizerError: If it is called in another process than the run began in.
+        """
         mean = self._charged(self._path.run, theta, steps)
         self._pay(theta, mean * steps)
         return VERY_BAD if mean == math.inf else mean
 
     def costs(self, theta: ArrayLike, steps: int) -> Floats:
-        """The cost of each of the next `steps` steps under θ."""
+        """Run the next steps under θ, and keep the cost of each.
+
+        Args:
+            theta: The policy's parameters, a point of the problem's space.
+            steps: How many steps to run.
+
+        Returns:
+            The cost of each step, in order. An infinite one is given as 1e30.
+
+        Raises:
+            ValueError: If θ is not in the space, or `steps` is not a whole number from 1 to 10⁸.
+            SimulatorError: If a cost is NaN or minus infinity.
+            OptimizerError: If it is called in another process than the run began in.
+        """
         costs = self._charged(self._path.costs, theta, steps)
         self._pay(theta, total := float(costs.sum()))
         return np.minimum(costs, VERY_BAD) if total == math.inf else costs
 
     def sensitivity(self, theta: ArrayLike, steps: int, *, cycle: bool = False) -> Sensitivity:
-        """As `SamplePath.sensitivity`. Only the steps that are run count."""
+        """Estimate the slopes of the cost, as `SamplePath.sensitivity` does. Only the steps that are run count.
+
+        Args:
+            theta: The policy's parameters, a point of the problem's space.
+            steps: The most steps to run. The budget must have room for all of them.
+            cycle: Whether to stop when the path regenerates.
+
+        Returns:
+            The mean cost, the slopes, and the steps that were run.
+
+        Raises:
+            ValueError: If the problem offers no slopes, or no cycles where they are asked for, or θ or `steps` is not
+                valid.
+            SimulatorError: If the cost is NaN or minus infinity.
+            OptimizerError: If it is called in another process than the run began in.
+        """
         result = self._charged(partial(self._path.sensitivity, cycle=cycle), theta, steps, blame=False)
         self._meter.refund(int(steps) - result.steps)
         self._pay(theta, result.cost * result.steps)
@@ -156,7 +200,16 @@ def _opened(paths: Sequence[MeteredPath]) -> tuple[list[SamplePath], Meter]:
 
 
 class MeteredProblem:
-    """An optimizer's first argument. It has no exact cost and no settings."""
+    """An optimizer's first argument, which `minimize` makes. It has no exact cost and no settings.
+
+    Attributes:
+        space: The θ that are allowed.
+        start: The θ to begin at.
+        has_sensitivity: Whether its paths offer `sensitivity`.
+        has_cycles: Whether they offer it with `cycle=True`.
+        has_memory: Whether a step's cost depends on earlier steps, or None if that is not known.
+        is_live: Whether all its paths are one running system.
+    """
 
     def __init__(
         self, problem: Problem, meter: Meter, seeds: np.random.SeedSequence, listener: Callable[[Any], object] = id
@@ -170,20 +223,40 @@ class MeteredProblem:
 
     @property
     def budget(self) -> int:
+        """The steps that the run may take in all."""
         return self._meter.budget
 
     @property
     def remaining(self) -> int:
+        """The steps that are left."""
         return self._meter.budget - self._meter.spent
 
     def simulate(self, seed: int | None = None) -> MeteredPath:
-        """A new path. In one run, paths with the same seed share their randomness; with none, a path has its own."""
+        """Begin a run of the system. That takes nothing from the budget.
+
+        Args:
+            seed: In one run, paths with the same seed share their randomness. With none, a path has its own.
+
+        Returns:
+            A new path. On a live problem, all of them step the same system.
+
+        Raises:
+            ValueError: If the seed is not a whole number from 0 to 2⁶⁴ − 1.
+        """
         seed = checked_seed(seed)
         label = int(self._unnamed.integers(2**63)) if seed is None else seed
         return MeteredPath(self._simulate(label ^ self._salt), self._meter)
 
     def recommend(self, theta: ArrayLike) -> None:
-        """The same as yielding θ, for code that cannot yield, such as a function that a solver calls."""
+        """Do the same as yielding θ, for code that cannot yield, such as a function that a solver calls.
+
+        Args:
+            theta: The best θ so far. It need not be feasible, since the nearest feasible one is recorded.
+
+        Raises:
+            OptimizerError: If θ is not one finite number for each parameter, or over 10,000 are recommended without a
+                step between them.
+        """
         self._listener(theta)
 
     def __deepcopy__(self, memo: object) -> "MeteredProblem":

@@ -43,7 +43,11 @@ def _targets() -> dict[str, str]:
 
 
 def names() -> list[str]:
-    """The built-in methods and the installed plug-ins. None of them is imported."""
+    """List the methods that `minimize` knows by name. None of them is imported.
+
+    Returns:
+        The names of the built-in methods, and then those of the installed plug-ins.
+    """
     return list(_targets())
 
 

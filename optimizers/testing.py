@@ -26,10 +26,23 @@ _SPACES = {
 
 
 def check_optimizer(method: str | Optimizer, budget: int = 40_000, **options: Any) -> list[str]:
-    """Raise `AssertionError` unless the method keeps the protocol, and return the kinds of space that it accepts.
+    """Check that a method keeps the protocol. It does not judge how well the method optimizes.
 
     On a noisy bowl in each kind of space, it must decline or else run only feasible θ, yield finite ones, leave its
     options and the global random generators alone, and repeat itself from the same seed.
+
+    Args:
+        method: A method's name or an optimizer, as `minimize` takes it.
+        budget: The steps of each run. There are two runs in each kind of space.
+        **options: The method's own options.
+
+    Returns:
+        The kinds of space that it accepts, among "real", "integer", "constrained real" and "constrained integer".
+
+    Raises:
+        AssertionError: If the method breaks the protocol, fails, or declines every problem.
+        ValueError: If the method or an option is unknown or not valid, or the budget ends before the first
+            recommendation.
     """
     accepted = []
     for kind, space in _SPACES.items():

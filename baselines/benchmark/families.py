@@ -129,9 +129,18 @@ FAMILIES = {
 
 
 def instances(family: str, split: str = "test", count: int = 5) -> list[dict[str, Any]]:
-    """The first `count` tasks of a family's "train" or "test" split, as a suite takes them.
+    """Generate tasks of a family, as a suite takes them. The same arguments always give the same tasks.
 
-    Each has a `name`, an `env`, a `policy` and `settings`, and a drifting one has `changes` too.
+    Args:
+        family: The family's name, such as "phase-costs".
+        split: "train" for tasks to tune a method on, or "test" for those to judge it on.
+        count: How many tasks to give, from the first. At most 1,000.
+
+    Returns:
+        A dict for each, with a `name`, an `env`, a `policy` and `settings`. A drifting one has `changes` too.
+
+    Raises:
+        ValueError: If the family or the split is unknown, or `count` is out of range.
     """
     if family not in FAMILIES:
         raise ValueError(unknown("family", family, FAMILIES))

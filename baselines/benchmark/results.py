@@ -18,7 +18,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """A benchmark's results. `runs` has a row for each run, and `curves` one for each of its checkpoints."""
+    """A benchmark's results. `runs` has a row for each run, and `curves` one for each of its checkpoints.
+
+    Attributes:
+        suite: The suite's name.
+        records: Every stored run, with those that only give a task its references.
+        missing: How many of the suite's runs are missing or damaged.
+    """
 
     suite: str
     records: list[Record]
@@ -26,14 +32,17 @@ class Results:
 
     @cached_property
     def methods(self) -> list[Record]:
+        """The records of the methods' runs, without those that give the references."""
         return [record for record in self.records if record.spec.kind not in REFERENCES]
 
     @cached_property
     def references(self) -> dict[str, Reference]:
+        """For each task's name, the costs that its runs are measured against."""
         return {task: Reference.of(records) for task, records in self.by_task.items()}
 
     @cached_property
     def by_task(self) -> dict[str, list[Record]]:
+        """For each task's name, its records."""
         groups: dict[str, list[Record]] = {}
         for record in self.records:
             groups.setdefault(record.spec.task, []).append(record)
@@ -41,6 +50,7 @@ class Results:
 
     @cached_property
     def runs(self) -> pd.DataFrame:
+        """A row for each run of a method, with its status and its last score."""
         rows = []
         for record in self.methods:
             reference = self.references[record.spec.task]
@@ -57,6 +67,7 @@ class Results:
 
     @cached_property
     def curves(self) -> pd.DataFrame:
+        """A row for each checkpoint of each run, with its score."""
         pairs = [(record, score) for record in self.methods for score in record.scores]
         return pd.DataFrame([self._row(*pair) | self._trust(*pair) for pair in pairs])
 
@@ -99,7 +110,18 @@ def _family(record: Record) -> str:
 
 
 def load_results(directory: str | PathLike[str]) -> Results:
-    """Read the folder that a benchmark wrote. Runs that are missing or damaged are counted, and left out."""
+    """Read the folder that a benchmark wrote. Runs that are missing or damaged are counted, and left out.
+
+    Args:
+        directory: The folder.
+
+    Returns:
+        The results. Their `runs`, `curves` and `paid` are pandas tables, and `missing` is that count.
+
+    Raises:
+        ValueError: If the folder holds no benchmark or no finished run, its `suite.json` is damaged, or a file has a
+            newer format.
+    """
     store, records = Store(directory), []
     manifest = store.manifest()
     if manifest is None:

@@ -26,10 +26,26 @@ def run_benchmark(
     scheduler: str | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Results:
-    """Run a suite (a built-in name, a TOML file or a dict) and store each run in the folder `out`.
+    """Run a suite of tasks and methods, and store each run in a folder.
 
-    Runs that the folder already holds are kept, unless they failed or their code has changed. They happen in
-    `workers` local processes, one a core by default, or on the Dask cluster at `scheduler`.
+    Runs that the folder already holds are kept, unless they failed, timed out, or their code has changed. A run that
+    fails is recorded and logged, and the others go on.
+
+    Args:
+        suite: The name of a built-in suite, the path of a TOML file, or the same content as a dict.
+        out: The folder. It is made if it does not exist.
+        workers: How many local processes to run in. By default there is one a core.
+        scheduler: The address of a Dask cluster, to run there instead.
+        progress: Is called with the runs that are done and the runs in all, at the start and after each run.
+
+    Returns:
+        The results, as `load_results` reads them.
+
+    Raises:
+        ValueError: If the suite is missing or has a mistake, `workers` is not from 1 to 1,024, the folder is in use by
+            another benchmark or has a newer format, or the scheduler cannot be reached.
+        ImportError: If the suite needs Stable-Baselines3, or the scheduler needs Dask, and that is not installed.
+        ConnectionError: If the cluster cannot finish the runs. Those that are finished are kept.
     """
     loaded, store = load_suite(suite), Store(out)
     workers = cores() if workers is None else whole("workers", workers, most=1024)

@@ -14,7 +14,15 @@ __all__ = ["write_report"]
 def write_report(directory: str | PathLike[str]) -> Path:
     """Write `results.csv`, `tables.md`, `convergence.png` and `report.html` into a benchmark's folder.
 
-    Returns the path of the page.
+    Args:
+        directory: The folder that the benchmark wrote. An earlier report in it is replaced.
+
+    Returns:
+        The path of the page, `report.html`.
+
+    Raises:
+        ValueError: If `load_results` cannot read the folder.
+        OSError: If a file cannot be written.
     """
     return write(load_results(directory), Path(directory))
 

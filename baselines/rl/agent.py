@@ -25,7 +25,16 @@ _LABEL, _PAID = "admission_envs_agent", "admission_envs_paid"
 
 @dataclass(frozen=True)
 class Agent:
-    """A trained `model`, with the environment whose features it reads. `paid` is its mean cost in training."""
+    """A trained model, with the environment whose features it reads. `train` and `load_agent` make one.
+
+    Attributes:
+        method: The name of the method that trained it.
+        env_id: The environment's id.
+        settings: The environment's settings, defaults included.
+        steps: The steps that it was trained for.
+        model: A Stable-Baselines3 model, or the tables of "lspi" or "differential-q".
+        paid: Its mean cost a step in training. NaN if its file does not say.
+    """
 
     method: str
     env_id: str
@@ -35,7 +44,14 @@ class Agent:
     paid: float = math.nan
 
     def policy(self, observation: ArrayLike) -> Array:
-        """The deterministic action for a raw observation of the env, or the actions for rows of them."""
+        """Choose the deterministic action.
+
+        Args:
+            observation: A raw observation of the env, as it is without `preprocess`, or rows of them.
+
+        Returns:
+            The action, or one for each row.
+        """
         if self.method in TORCH_FREE:
             return self.model.actions(observation)
         return self.model.predict(self._scale_features(observation), deterministic=True)[0]
@@ -45,7 +61,14 @@ class Agent:
         return preprocess(gym.make(self.env_id, **self.settings)).scale_features
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one file, in Stable-Baselines3's zip format or else in numpy's."""
+        """Write one file for `load_agent`, in Stable-Baselines3's zip format or else in numpy's.
+
+        Args:
+            path: The file's name, to which no ending is added. A file that is there is replaced.
+
+        Raises:
+            OSError: If the file cannot be written.
+        """
         if self.method in TORCH_FREE:
             label = {name: getattr(self, name) for name in ("method", "env_id", "settings", "steps", "paid")}
             return saving.write(Path(path), label, self.model)
@@ -65,10 +88,28 @@ def train(
     progress: Callable[[int], object] | None = None,
     **options: Any,
 ) -> Agent:
-    """Train "lspi" or "differential-q", or SB3's "ppo", "a2c", "dqn" or "sac", for at most `budget` steps.
+    """Train a reinforcement learning agent on an environment.
 
-    For SB3, `options` override the tuned settings, and may be any argument of the algorithm, such as `verbose` and
-    `tensorboard_log`, or `callback`, `log_interval` and `tb_log_name` of its `learn`. The model can `learn` on.
+    Args:
+        env_id: The environment's id.
+        method: "lspi" or "differential-q", or Stable-Baselines3's (SB3's) "ppo", "a2c", "dqn" or "sac".
+        budget: The most steps to train for.
+        seed: Seeds the agent and its envs.
+        settings: The model's settings, as `gym.make` takes them.
+        progress: Is called now and then with the steps taken.
+        **options: The method's own options. For SB3 they override the tuned settings, and may be any argument of the
+            algorithm, such as `verbose` and `tensorboard_log`, but `policy`, `env`, `seed` and `device`. They may also
+            be `callback`, `log_interval` and `tb_log_name` of its `learn`, or the env's `lanes`, `reward_scale`,
+            `episode_steps`, `continuing` and `metrics`.
+
+    Returns:
+        The trained agent. An SB3 agent's `model` can `learn` on.
+
+    Raises:
+        ValueError: If the id, the method, a setting or an option is unknown or not valid, or the budget is too small
+            for one iteration.
+        NotApplicable: If the method cannot take the environment's actions or observations.
+        ImportError: If the method needs Stable-Baselines3, and that is not installed.
     """
     if method not in AGENTS:
         raise ValueError(unknown("agent", method, AGENTS))
@@ -93,7 +134,19 @@ def train(
 
 
 def load_agent(path: str | PathLike[str]) -> Agent:
-    """Read what `Agent.save` wrote. SB3's format holds pickles, so load only files that you trust."""
+    """Read what `Agent.save` wrote. SB3's format holds pickles, so load only files that you trust.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The agent. An SB3 agent's `model` can `learn` on, if its env can still be made.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file was not written by `Agent.save`, is damaged, or has a newer format.
+        ImportError: If the agent needs Stable-Baselines3, and that is not installed.
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"no saved agent at {path}")
     if saving.is_arrays(Path(path)):

@@ -17,14 +17,29 @@ from admission_envs.core.errors import whole
 
 
 class GapCallback(BaseCallback):
-    """Every `every` steps, over all envs, and at the end: log the deterministic policy's cost, and keep the best model.
+    """A Stable-Baselines3 callback that logs the deterministic policy's cost, and keeps the best model.
 
     The cost is exact where the model allows, and otherwise simulated until it has converged. It is logged as
-    `eval/cost`, with `eval/gap` to the best θ and `eval/gap_to_bound` where those are known, and `history` keeps the
-    same figures. The best model so far is saved as `best_model.zip` in `best_model_save_path`.
+    `eval/cost`, with `eval/gap` to the best θ and `eval/gap_to_bound` to the best of all policies, where those are
+    known. A gap of 0.1 is a cost 10% higher.
 
     The system is that of the training env, whose steps it does not use. That env may be wrapped in `preprocess` and
     in `VecNormalize`, but in nothing else that changes observations or actions.
+
+    Args:
+        every: The steps between judgements, counted over all envs. There is one more at the end.
+        best_model_save_path: The folder in which the best model so far is saved as `best_model.zip`, with
+            `vecnormalize.pkl` under `VecNormalize`. If left out, nothing is saved.
+        verbose: If not 0, each judgement is printed too.
+
+    Attributes:
+        history: A dict for each judgement, with its `steps` and the figures that were logged. A simulated cost comes
+            with `half_width` and `converged`.
+        best_cost: The least cost so far. It starts again when the env's settings change.
+
+    Raises:
+        ValueError: If `every` is not a whole number from 1. In training, if the env is not of this package or is
+            wrapped in another way, its lanes differ in their settings, or the policy has memory.
     """
 
     def __init__(

@@ -24,6 +24,31 @@ class Training:
     """An agent's first argument. The agent makes its envs here, names its policy to `follow`, and trains.
 
     The step that would pass the budget ends the training, so an agent need not count.
+
+    The benchmark and `train` make one for each run.
+
+    Args:
+        env_id: The environment's id.
+        settings: The model's settings.
+        budget: The most steps, counted over all its envs.
+        seed: The seed that the agent should use.
+        marks: The counts of steps at which the policy is looked at.
+        at_mark: Is called before a step that passes a mark, with the training and the last count of steps for which the
+            policy stays the same.
+        live: The one running system that every env steps, on the live track.
+
+    Attributes:
+        env_id: The environment's id.
+        settings: The model's settings.
+        budget: The most steps, counted over all its envs.
+        seed: The seed that the agent should use.
+        features: The entries of a raw observation.
+        action_space: The env's actions.
+        start_action: What the optimizers' starting policy does first, so that an agent can begin where they do.
+        is_live: Whether there is only one running system, and so only one lane.
+
+    Raises:
+        ValueError: If the id or a setting is unknown, or a setting is not valid.
     """
 
     def __init__(
@@ -52,14 +77,18 @@ class Training:
 
     @property
     def choices(self) -> int:
-        """The number of actions, for an agent that needs them to be `Discrete`."""
+        """The number of actions, for an agent that needs them to be `Discrete`.
+
+        Raises:
+            NotApplicable: If the actions are not `Discrete`.
+        """
         if not isinstance(self.action_space, gym.spaces.Discrete):
             raise NotApplicable(f"it needs Discrete actions, not {type(self.action_space).__name__}")
         return int(self.action_space.n)
 
     @property
     def paid(self) -> float:
-        """The mean cost of the steps taken so far."""
+        """The mean cost of the steps taken so far. NaN before the first."""
         return self._meter.paid
 
     @property
@@ -70,7 +99,19 @@ class Training:
     def make_env(
         self, reward_scale: float = REWARD_SCALE, episode_steps: int | None = None, *, continuing: bool = False
     ) -> gym.Env[Any, Any]:
-        """One env, wrapped by `admission_envs.preprocess`."""
+        """Make one env whose steps count against the budget.
+
+        Args:
+            reward_scale: The standard deviation that the rewards are scaled to.
+            episode_steps: The length of an episode. By default 1,000.
+            continuing: Whether an episode carries on from where the last one ended. A live system always does.
+
+        Returns:
+            The env, wrapped by `admission_envs.preprocess`.
+
+        Raises:
+            ValueError: If `reward_scale` is not positive and finite.
+        """
         if self.is_live:
             env = self._live_env(episode_steps or EPISODE_STEPS)
         else:
@@ -86,7 +127,24 @@ class Training:
         continuing: bool = False,
         metrics: bool | str = False,
     ) -> gym.vector.VectorEnv[Any, Any, Any]:
-        """A native vector env, wrapped likewise. It resets in the same step, so no step is idle."""
+        """Make a native vector env whose steps count against the budget.
+
+        It resets in the same step, so no step is idle.
+
+        Args:
+            lanes: How many copies of the system step together. Each one's step counts.
+            reward_scale: The standard deviation that the rewards are scaled to.
+            episode_steps: The length of an episode.
+            continuing: Whether an episode carries on from where the last one ended. A live system always does.
+            metrics: Whether `info` holds the model's metrics, as in `gym.make_vec`. A live system ignores it.
+
+        Returns:
+            The vector env, wrapped by `admission_envs.preprocess`.
+
+        Raises:
+            NotApplicable: If the system is live, and `lanes` is not 1.
+            ValueError: If an argument is out of range.
+        """
         arguments: dict[str, Any] = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP, "continuing": continuing}
         arguments |= {"max_episode_steps": episode_steps, "metrics": metrics}
         if not self.is_live:
@@ -102,7 +160,18 @@ class Training:
         return gym.wrappers.TimeLimit(env, episode_steps) if episode_steps > 0 else env
 
     def experience(self, actor: Actor, steps: int) -> Experience:
-        """Up to `steps` more steps of one path, under kernels that see raw observations. It stops short at a mark."""
+        """Take more steps of one path that never resets, under an agent that acts in compiled code.
+
+        Args:
+            actor: The agent's kernels `choose` and `learn`, which see raw observations, and the `mind` that they share.
+            steps: The most steps to take. It stops short at a mark, and at the end of the budget.
+
+        Returns:
+            The `observations`, `actions` and `costs` of those steps. There is one more observation than steps.
+
+        Raises:
+            ValueError: If the actions are not `Discrete`, or a kernel does not compile.
+        """
         inner: Any = self._path.inner
         steps, parts = self._meter.charge(self._meter.room(steps)), []
         for size in self._path.stretches(steps):
@@ -112,23 +181,51 @@ class Training:
         return Experience.joined(parts)
 
     def masks(self, observations: Array) -> Array:
-        """For rows of raw observations, what the env's `action_masks` would give."""
+        """Tell which discrete actions can work, as the env's `action_masks` would.
+
+        Args:
+            observations: Rows of raw observations.
+
+        Returns:
+            For each row, a flag for each action.
+        """
         return self._problem.engine.masks(observations)
 
     def follow(self, policy: BatchPolicy, *, raw: bool = False) -> None:
-        """Name the deterministic function, from rows of observations to actions, that is scored as it learns.
+        """Name the policy that is scored as the agent learns. Call it before the first step.
 
-        It gets them preprocessed, as the envs give them, unless `raw`.
+        Args:
+            policy: A deterministic function from rows of observations to actions.
+            raw: Whether it takes raw observations. Otherwise it gets them preprocessed, as the envs give them.
         """
         self._followed = policy if raw else lambda observations: policy(self._scale_features(observations))
 
     def policy(self, observations: Array) -> Array:
-        """The followed policy, on raw observations."""
+        """Ask the followed policy.
+
+        Args:
+            observations: Rows of raw observations.
+
+        Returns:
+            An action for each row.
+
+        Raises:
+            ValueError: If the agent has not called `follow`.
+        """
         if self._followed is None:
             raise ValueError("the agent must call training.follow(policy) before it steps an env")
         return self._followed(observations)
 
     def run(self, agent: Callable[..., object], options: dict[str, Any]) -> None:
+        """Train an agent until it returns, or the budget is spent.
+
+        Args:
+            agent: A function whose first argument is this training.
+            options: Its keyword arguments.
+
+        Raises:
+            OptimizerError: If the agent steps its envs in other processes, where steps cannot be counted.
+        """
         try:
             agent(self, **options)
         except BudgetSpent:

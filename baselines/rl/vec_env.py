@@ -24,7 +24,23 @@ def make_vec_env(
     continuing: bool = True,
     **more: Any,
 ) -> "SB3VecEnv":
-    """A `VecEnv` whose lanes are stepped by one compiled call, and are preprocessed. `more` goes to `gym.make_vec`."""
+    """Make a preprocessed `VecEnv` for Stable-Baselines3, whose lanes are stepped by one compiled call.
+
+    Args:
+        env_id: The environment's id.
+        n_envs: How many lanes there are. Each is a copy of the system.
+        seed: The seed of the first reset. Lane i gets `seed + i`.
+        reward_scale: The standard deviation that the rewards are scaled to. None leaves them as they are.
+        continuing: Whether an episode carries on from where the last one ended.
+        **more: Goes to `gym.make_vec`, as the model's settings and `max_episode_steps` do.
+
+    Returns:
+        The `VecEnv`.
+
+    Raises:
+        ValueError: If a setting is unknown, or an argument is not valid.
+        gymnasium.error.Error: If the id is unknown.
+    """
     envs = gym.make_vec(env_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, continuing=continuing, **more)
     adapted = SB3VecEnv(preprocess(envs, reward_scale))
     if seed is not None:
@@ -36,6 +52,15 @@ class SB3VecEnv(VecEnv):
     """Any of our vector envs that resets in the same step, for Stable-Baselines3.
 
     It is its own `Monitor`: an episode's last info holds its true return.
+
+    Args:
+        envs: What `gym.make_vec(..., autoreset_mode="SameStep")` made, with or without `preprocess`.
+
+    Attributes:
+        envs: That vector env.
+
+    Raises:
+        ValueError: If the vector env has another `autoreset_mode`.
     """
 
     def __init__(self, envs: gym.vector.VectorEnv[Any, Any, Any]) -> None:
@@ -46,6 +71,11 @@ class SB3VecEnv(VecEnv):
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Array:
+        """Begin an episode in every lane, with the seed and the options that were set for the first.
+
+        Returns:
+            A row of observations for each lane.
+        """
         observations, _ = self.envs.reset(seed=self._seeds[0], options=self._options[0] or None)
         self._reset_seeds()
         self._reset_options()
@@ -53,9 +83,22 @@ class SB3VecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: Array) -> None:
+        """Keep actions for `step_wait`, which takes the step.
+
+        Args:
+            actions: An action for each lane.
+        """
         self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        """Step every lane. One whose episode ends begins the next at once.
+
+        Returns:
+            For each lane, the observation, the reward, whether its episode ended, and its info.
+
+        Raises:
+            ValueError: If an action is outside the action space.
+        """
         observations, rewards, terminated, truncated, info = self.envs.step(self._actions)
         self._returns += rewards
         self._lengths += 1
@@ -77,15 +120,41 @@ class SB3VecEnv(VecEnv):
         return CorrectingInfo(own | ending, total - self._returns[lane])
 
     def close(self) -> None:
+        """Close the vector env."""
         self.envs.close()
 
     def get_images(self) -> list[Any]:
+        """Render the lanes.
+
+        Returns:
+            A frame for each lane, or none without a render mode.
+        """
         return list(self.envs.render() or ())
 
     def has_attr(self, attr_name: str) -> bool:
+        """Tell whether the lanes have an attribute.
+
+        Args:
+            attr_name: The attribute's name.
+
+        Returns:
+            Whether `get_attr` finds it.
+        """
         return hasattr(self._base, attr_name) or super().has_attr(attr_name)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute of the lanes, or of a wrapper around them. A method is returned, not called.
+
+        Args:
+            attr_name: The name of the attribute, or of a setting.
+            indices: The lanes to read. By default all.
+
+        Returns:
+            Its value for each of those lanes.
+
+        Raises:
+            AttributeError: If there is no such attribute.
+        """
         wrapper: Any = self.envs
         while wrapper is not self._base and attr_name not in vars(wrapper):
             wrapper = wrapper.env
@@ -95,17 +164,51 @@ class SB3VecEnv(VecEnv):
         return self._chosen(self._base.get_attr(attr_name), indices)
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """Set an attribute of the lanes.
+
+        Args:
+            attr_name: The attribute's name.
+            value: Its new value.
+            indices: The lanes to set it for. By default all.
+
+        Raises:
+            ValueError: If it is a setting, which only `change` alters, or belongs to the whole vector env.
+        """
         values = self.get_attr(attr_name) if self.has_attr(attr_name) else [None] * self.num_envs
         for lane in self._get_indices(indices):
             values[lane] = value
         self._base.set_attr(attr_name, values)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        """Call a method of the vector env. It runs once, for all lanes.
+
+        Args:
+            method_name: The method's name, such as "change" or "action_masks".
+            *args: Its positional arguments.
+            indices: The lanes whose results are wanted. By default all.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The result for each of those lanes.
+
+        Raises:
+            ValueError: If the method is `reset`, `step` or `close`, or is `change` for only some of the lanes.
+            AttributeError: If there is no such method.
+        """
         if method_name == "change" and len(set(self._get_indices(indices))) < self.num_envs:
             raise ValueError("the lanes share their settings, so change cannot be limited to some of them")
         return self._chosen(self._base.call(method_name, *args, **kwargs), indices)
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        """Tell Stable-Baselines3 that the lanes have a `Monitor`, and no other wrapper.
+
+        Args:
+            wrapper_class: The kind of wrapper.
+            indices: The lanes to answer for. By default all.
+
+        Returns:
+            For each of those lanes, whether the kind is `Monitor`.
+        """
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
     @property

@@ -10,23 +10,51 @@ from optimizers.meter import MeteredProblem
 
 
 class Searcher(Protocol):
-    """Works in the unit cube, which follows the scale of the parameter space."""
+    """What `ask_and_tell` needs of a library: an object that proposes points and is told their costs.
+
+    It works in the unit cube, which follows the scale of the parameter space.
+    """
 
     def ask(self) -> Sequence[ArrayLike]:
-        """The next points, or none if the search is over."""
+        """Propose points to try.
+
+        Returns:
+            The next points, or none if the search is over.
+        """
 
     def tell(self, costs: list[float]) -> None:
-        """The costs of the points that were last asked for."""
+        """Learn from the points that were last asked for.
+
+        Args:
+            costs: Their costs, in the same order.
+        """
 
     def recommend(self) -> ArrayLike:
-        """The best point, as far as is known."""
+        """Name the best point, as far as is known.
+
+        Returns:
+            The point, in the unit cube.
+        """
 
 
 def ask_and_tell(problem: MeteredProblem, searcher: Searcher, block: int, *, resample: bool = False) -> Iterator[Array]:
-    """Give each point `block` steps of a new path, at the nearest feasible θ, on common random numbers.
+    """Run a searcher as an optimizer, on common random numbers.
 
-    All points share one seed, which makes the cost a deterministic function. With `resample`, only those that are
-    asked for together do, which suits a library that compares no others.
+    Each point is run on a new path, at the nearest feasible θ. All points share one seed, which makes the cost a
+    deterministic function.
+
+    Args:
+        problem: The optimizer's first argument.
+        searcher: What proposes the points.
+        block: How many steps each point gets.
+        resample: If true, only points that are asked for together share a seed, which suits a library that compares no
+            others.
+
+    Yields:
+        The searcher's recommendation as a θ, each time that it has been told costs.
+
+    Raises:
+        ValueError: If `block` is not a whole number from 1, or a point has NaN or the wrong length.
     """
     space, seed = problem.space, 0
     while points := list(searcher.ask()):

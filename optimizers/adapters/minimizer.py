@@ -16,12 +16,21 @@ Minimizer = Callable[[Callable[[ArrayLike], float], Floats, list[tuple[float, fl
 
 
 def from_minimizer(minimizer: Minimizer) -> Optimizer:
-    """An optimizer from `minimizer(f, x0, bounds)`, such as a call of `scipy.optimize.minimize`.
+    """Make an optimizer of a solver that calls f(x) itself.
 
     x is in the unit cube, which follows the scale of the parameter space. `f(x)` runs the nearest feasible θ on a new
-    path, always with one seed, so that f is deterministic. The optimizer's one option, `evaluations`, is the number
-    of calls that share the budget equally. The recommendation is the best point so far, whether the solver returns
-    or the budget ends first. A failure of the simulator ends the run, even if the solver catches errors.
+    path, always with one seed, so that f is deterministic. The recommendation is the best point so far, whether the
+    solver returns or the budget ends first. A failure of the simulator ends the run, even if the solver catches errors.
+
+    Args:
+        minimizer: A function of `(f, x0, bounds)`, such as a call of `scipy.optimize.minimize`. What it returns is
+            ignored.
+
+    Returns:
+        A method for `minimize`. Its one option, `evaluations`, is the number of calls that share the budget equally.
+
+    Raises:
+        ValueError: If `minimizer` is not a function.
     """
     if not callable(minimizer):
         raise ValueError("minimizer must be a function of (f, x0, bounds)")
