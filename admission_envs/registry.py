@@ -40,7 +40,6 @@ def register(env_id: str, model: "str | type[Model]", solver: str | None = None)
         gymnasium.error.Error: If Gymnasium refuses the id.
     """
     model = model if isinstance(model, str) else f"{model.__module__}:{model.__qualname__}"
-    _entries[env_id] = Entry(model, solver)
     gym.register(
         env_id,
         entry_point=f"{__name__}:make_env",
@@ -48,6 +47,7 @@ def register(env_id: str, model: "str | type[Model]", solver: str | None = None)
         max_episode_steps=EPISODE_STEPS,
         kwargs={"model": model},
     )
+    _entries[env_id] = Entry(model, solver)
 
 
 def env_ids() -> list[str]:

@@ -1,6 +1,7 @@
 """The view for optimizers: θ goes in, and a long-run average cost comes out."""
 
 import copy
+import math
 import itertools
 import os
 import threading
@@ -333,7 +334,8 @@ class Problem(ABC):
             NoExactSolution: If the problem has no such bound. The message says why.
         """
         # Shaved, so that rounding never lifts it above a policy that attains it.
-        return float(self.exact_solver().lower_bound()) * (1 - 1e-10)
+        bound = float(self.exact_solver().lower_bound())
+        return bound * (1 - math.copysign(1e-10, bound))
 
     def mdp(self) -> MDP:
         """Give the finite decision process that `lower_bound` solves.
