@@ -40,7 +40,7 @@ plugins:
             show_signature_annotations: true
             merge_init_into_class: true
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^(quiet_estimate|rare_events|estimate_on_lanes)$"]
 
 nav:
   - Home: index.md
