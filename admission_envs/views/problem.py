@@ -1,8 +1,8 @@
 """The view for optimizers: θ goes in, and a long-run average cost comes out."""
 
 import copy
-import math
 import itertools
+import math
 import os
 import threading
 import warnings
