@@ -166,7 +166,8 @@ class _Inbox:
         self._task = asyncio.ensure_future(self._listen(receive, on_disconnect))
 
     async def receive(self) -> Message:
-        message = self._last if self._last and self._messages.empty() else await self._messages.get()
+        if (message := await self._messages.get()) is self._last:
+            self._messages.put_nowait(message)  # For every other listener, and every later one.
         if isinstance(message, Exception):
             raise message
         return message

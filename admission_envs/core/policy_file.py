@@ -43,6 +43,8 @@ def load_policy(source: PolicySource) -> Policy:
     try:
         with Path(source).open("rb") as file:
             return _checked(json.loads(file.read(LARGEST_FILE)))
+    except UnicodeDecodeError:
+        raise ValueError(f"{source} is not text in UTF-8; save it so, as `admission tune` does") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{source} is not a policy that `admission tune` wrote: {error}") from None
 
@@ -50,7 +52,7 @@ def load_policy(source: PolicySource) -> Policy:
 def _checked(content: Any) -> Policy:
     if not isinstance(content, Mapping) or "format" not in content or "thresholds" not in content:
         raise ValueError("a policy needs a format and thresholds")
-    if content["format"] not in (1, 2):
+    if whole("its format", content["format"]) > 2:
         raise ValueError(
             f"its format is {brief(content['format'])}, and this release reads 1 and 2; upgrade admission-envs"
         )

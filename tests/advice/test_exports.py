@@ -35,6 +35,7 @@ def exported(policy, proxy):
     [
         SINGLE,
         {"format": 1, "thresholds": [0]},
+        3000,
         *(
             by_class([*NAMES, "x\n}\ninclude /y;\0", "/", "é" * 200, None], [*range(8)], by)
             for by in ("header", "route", "path", "method")
@@ -47,6 +48,10 @@ def test_the_proxies_accept_the_exports(tmp_path, proxy, policy):
     assert checked.returncode == 0, checked.stderr
     assert config.isascii()
     assert "include" not in config.split()
+
+
+def test_nginx_has_the_sockets_for_a_large_limit():
+    assert "worker_rlimit_nofile 12000;" in exported(3000, "nginx")
 
 
 async def admitted_of(port, count, **request):
@@ -101,6 +106,7 @@ def test_the_envoy_export_fits_its_schema(workers, connections, pending):
         ({"format": 1, "thresholds": [5, 3], "band_edges": [9], "rate_window": 1}, "haproxy", "--bands 1"),
         ({"format": 1, "thresholds": [], "rule": "admit everything"}, "haproxy", "admits everything"),
         ({"format": 3, "thresholds": [5]}, "haproxy", "upgrade"),
+        ({"format": "1", "thresholds": [5]}, "haproxy", "whole number"),
         ({"format": 1, "thresholds": ["5; deny"]}, "nginx", "whole number"),
         (SINGLE, "haproxie", "did you mean 'haproxy'"),
         (SINGLE, "nginx --listen 80;", "--listen must be"),

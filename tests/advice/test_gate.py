@@ -25,6 +25,12 @@ def test_a_released_policy_opens():
     assert min(limits, default=2000) <= sum(gate.enter() for _ in range(2000)) <= max(limits, default=2000)
 
 
+def test_a_policy_in_a_code_page_is_said_so(tmp_path):
+    (tmp_path / "policy.json").write_text('{"classes": ["é"]}', encoding="cp1252")
+    with pytest.raises(ValueError, match="UTF-8; save it"):
+        Gate(tmp_path / "policy.json")
+
+
 def test_classes_share_one_count():
     gate = Gate({"format": 2, "thresholds": [3, 1], "classes": ["gold", "tin"]})
     assert [gate.enter(name) for name in ("tin", "tin", "new", "gold", "gold", "gold")] == [1, 0, 0, 1, 1, 0]
@@ -97,6 +103,19 @@ def test_refusals_disconnects_and_cancellations(frees):
         task.cancel()
         await settled()
         assert middleware.gate.in_system == 0
+
+    asyncio.run(scenario())
+
+
+def test_every_listener_hears_of_a_disconnect():
+    async def listening_twice(scope, receive, send):
+        await asyncio.gather(receive(), receive(), receive())
+
+    async def scenario():
+        task, inbox, _ = await started(AdmissionMiddleware(listening_twice, 1))
+        inbox.put_nowait({"type": "http.disconnect"})
+        await settled()
+        assert task.done()
 
     asyncio.run(scenario())
 
