@@ -8,9 +8,9 @@ from admission_envs.core.policy_file import CLASSES, SINGLE
 from admission_envs.models.parts.controllers import CONTROLLERS
 from admission_envs.models.service import MAX_CONTROLLED
 from baselines.advice import search
-from baselines.advice.goals import Goal, Percentile
+from baselines.advice.goals import Deadline, Goal, Percentile
 from baselines.advice.replay import Limits, Replay, Tally
-from baselines.advice.workload import Workload
+from baselines.advice.workload import Workload, workers_in_words
 
 RECOMMENDED, NO_LIMIT, ONE_LIMIT = "recommended", "no limit", "best single limit"
 LOADS = (1.5, 2)
@@ -126,11 +126,21 @@ def advise(load: Workload, goal: Goal, least: int = 0) -> Advice:
         search.workers_needed(today, goal) if goal.seconds else None,
         outcomes,
         [outcome(name or "", chosen.of_class(number)) for number, name in enumerate(load.names)],
-        {limit: outcome(str(limit), today.under((limit,))) for limit in choice.tried if limit < today.most},
+        {
+            limit: outcome(str(limit), today.under((limit,)))
+            for limit in choice.tried
+            if limit < max(today.most, least + 1)
+        },
         (float(load.times[today.edges[worst]]), float(load.times[today.edges[worst + 1] - 1])),
         list(load.cautions),
     )
     advice.cautions[:0] = _cautions(advice, today.under((least,)).percentile(goal.share))
+    if not search.withstands_a_flood(searched, aim, limits):
+        flooded = search.overload_of(searched).under(limits).percentile(goal.share)
+        advice.cautions.append(
+            f"The limit suits this log, but in a lasting overload it lets the {goal.label} reach {flooded:.3g} s. "
+            f"A limit of {search.protective(searched, aim, least):,} would hold then, and refuse more today."
+        )
     return advice
 
 
@@ -141,11 +151,20 @@ def _blocks(tally: Tally) -> list[Tally]:
 def _cautions(advice: Advice, fastest: float) -> list[str]:
     load, goal, now, needed = advice.load, advice.goal, advice.outcomes[0], advice.workers_needed
     count, cautions = len(load.times), []
-    enough = f"{needed:,} workers would meet it with no refusals." if needed else "No number of workers would meet it."
+    enough = (
+        f"{workers_in_words(needed)} would meet it with no refusals."
+        if needed
+        else "No number of workers would meet it."
+    )
     if not advice.is_met:
         cautions.append(
             f"The target cannot be met: even when no request waits, the {goal.label} is {fastest:.3g} s. "
-            f"{enough} The limit below keeps the {goal.label} near that."
+            f"{enough} The recommended limit keeps the {goal.label} near that."
+        )
+    elif isinstance(goal, Deadline) and not needed and now.late_rate > MANY_REFUSALS:
+        cautions.append(
+            f"{now.late_rate:.0%} of the requests miss the deadline. Even when no request waits, the {goal.label} is "
+            f"{fastest:.3g} s, which neither a limit nor more workers can change."
         )
     elif goal.seconds and now.refusal_rate > MANY_REFUSALS and needed:
         cautions.append(f"The goal costs {now.refusal_rate:.0%} of the requests. {enough}")

@@ -59,21 +59,22 @@ class Replay:
         self.trace, count = trace or _with_time_to_drain(load), len(load.times)
         self.edges = np.linspace(0, count, min(BLOCKS, count // SHORTEST_BLOCK) + 1).astype(int)
         self.passes = 1 if load.work is not None else min(math.ceil(DRAWN_REQUESTS / count), MOST_PASSES)
-        self.most = load.settings.get("capacity", min(max(count, load.workers), MAX_CAPACITY))
-        self.under, self._limited = cache(self._under), cache(self._with_room_for)
+        self._never_reached = min(max(count, load.workers), MAX_CAPACITY)
+        self.most = load.settings.get("capacity", self._never_reached)
+        self.under, self._limited, self.at = cache(self._under), cache(self._with_room_for), cache(self._at)
 
-    def at(self, factor: float) -> "Replay":
+    def _at(self, factor: float) -> "Replay":
         return Replay(self.load, self.deadline, factor, self.trace)
 
     def with_workers(self, workers: int) -> "Replay":
         """In one block, since reading the state of a queue without a limit takes long."""
-        other = self.at(self.factor)
+        other = self._at(self.factor)
         other.workers, other.edges = workers, self.edges[[0, -1]]
         return other
 
     @cached_property
     def unlimited(self) -> Tally:
-        return self.under((self.most,))
+        return self.under((self._never_reached,))
 
     def _under(self, limits: Limits) -> Tally:
         """One limit, or one for each class."""

@@ -14,7 +14,10 @@ from baselines.advice.replay import Limits, Replay, Tally
 GRID, RESAMPLES = 20, 100
 NEARBY = (0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.25)
 OVERLOAD = 2  # A protective limit holds when the mean load is this many times what the workers can serve.
-CLASS_SEARCH_REQUESTS, MOST_CLASS_TRIALS = 1.5e8, 400
+UNPROTECTED = 1.5  # Times the target, in that flood.
+PRICE_OF_PROTECTION = 0.015  # The most that is lost for it today, beyond the least possible.
+CLASS_REFUSALS = 0.002  # What limits that are set for a flood may add to today's refusals.
+CLASS_SEARCH_REQUESTS, MOST_CLASS_TRIALS = 7e7, 400
 
 
 class Choice(NamedTuple):
@@ -22,6 +25,10 @@ class Choice(NamedTuple):
     lowest: int  # Of those that are as good.
     highest: int | None  # None if no limit at all is as good.
     tried: list[int]
+
+    @property
+    def pays_for_protection(self) -> bool:
+        return self.limit < self.lowest
 
 
 def single_limit(replay: Replay, goal: Goal, least: int) -> Choice:
@@ -33,15 +40,21 @@ def single_limit(replay: Replay, goal: Goal, least: int) -> Choice:
     tried = _grid(replay, goal, least)
     best = _refined(rank, tried)
     tolerated = False, rank(best)[1] + goal.slack(rank(best)[1])
+    affordable = False, rank(best)[1] + PRICE_OF_PROTECTION
 
     def is_as_good(limit: int) -> bool:
         return rank(limit) <= tolerated
 
     lowest, highest = _furthest(is_as_good, best, least), _furthest(is_as_good, best, replay.most)
     if highest == replay.most or isinstance(goal, Percentile):
-        safe = max(_protective(replay, goal, least), lowest)
+        safest = protective(replay, goal, least)
+        safe = max(safest, lowest)
         safe = safe if highest == replay.most else min(safe, highest)
         best = safe if is_as_good(min(safe, replay.most)) else best
+        # A percentile overlooks a short peak, however long its requests wait. Admitting them all is no protection.
+        if safest < best and not withstands_a_flood(replay, goal, (best,)):
+            safe = _furthest(lambda limit: rank(limit) <= affordable, min(best, replay.most), safest)
+            best = safe if withstands_a_flood(replay, goal, (safe,)) else best
     near = np.clip(np.rint(best * np.array(NEARBY)), least, replay.most).astype(int).tolist()
     return Choice(best, lowest, None if highest == replay.most else highest, sorted({*tried, *near}))
 
@@ -91,7 +104,16 @@ def overload_of(replay: Replay) -> Replay:
     return replay.at(float(np.clip(OVERLOAD / replay.load.utilization, OVERLOAD, 1e6)))
 
 
-def _protective(replay: Replay, goal: Goal, least: int) -> int:
+def withstands_a_flood(replay: Replay, goal: Goal, limits: Limits) -> bool:
+    """Where requests are slower than the goal by themselves, it is held to their own time."""
+    if not goal.seconds:
+        return True
+    flood = overload_of(replay)
+    fastest = flood.under((min(replay.workers, replay.most),)).percentile(goal.share)
+    return flood.under(limits).percentile(goal.share) <= UNPROTECTED * max(goal.seconds, fastest)
+
+
+def protective(replay: Replay, goal: Goal, least: int) -> int:
     """The largest limit that keeps its promise when the queue is always full."""
     load = replay.load
     if isinstance(goal, Cost):  # Beyond it, admitting a request costs more than refusing it.
@@ -118,16 +140,19 @@ def resampled_range(replay: Replay, goal: Goal, tried: list[int]) -> tuple[int, 
 
 
 def class_limits(replay: Replay, goal: Goal, choice: Choice) -> Limits:
-    """A pattern search from the single limit. If today's load needs none, they are set for an overload."""
+    """A pattern search from the single limit. If that is there to protect, they are set for an overload."""
     limits = (choice.limit,) * len(replay.load.values)
-    judge, most = (
-        (replay, min(2 * choice.limit, replay.most)) if choice.highest else (overload_of(replay), choice.limit)
-    )
+    is_for_today = choice.highest and not choice.pays_for_protection
+    judge, most = (replay, min(2 * choice.limit, replay.most)) if is_for_today else (overload_of(replay), choice.limit)
     loss = goal.loss(replay.under(limits), replay.load)
     tolerated = False, loss + goal.slack(loss)
+    # A class of little value must not be shut out today for the sake of a flood that may never come.
+    most_refused = 1 if is_for_today else replay.under(limits).refusal_rate + CLASS_REFUSALS
 
     def rank(limits: Limits) -> tuple[bool, bool, float]:
-        return _rank(replay.under(limits), replay, goal) > tolerated, *_rank(judge.under(limits), judge, goal)
+        today = replay.under(limits)
+        is_worse_today = _rank(today, replay, goal) > tolerated or today.refusal_rate > most_refused
+        return is_worse_today, *_rank(judge.under(limits), judge, goal)
 
     cost = len(replay.load.times) * replay.passes * (1 if judge is replay else 2)
     trials, stride = min(CLASS_SEARCH_REQUESTS / cost, MOST_CLASS_TRIALS), max(choice.limit // 3, 1)
@@ -135,7 +160,9 @@ def class_limits(replay: Replay, goal: Goal, choice: Choice) -> Limits:
         before = limits
         for move in _moves(replay.load.values, stride):
             trial = tuple(np.clip(limits + move, 0, most).tolist())
-            if (trials := trials - 1) > 0 and rank(trial) < rank(limits):
+            # Longer queues always save a few requests, which is no reason to give up protection.
+            *faults, loss = rank(limits)
+            if (trials := trials - 1) > 0 and rank(trial) < (*faults, loss - goal.slack(loss) / 10):
                 limits = trial
         stride = stride if limits != before else stride // 2
     return limits

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from admission_envs import Requests
 from admission_envs.core.arrays import Array, Floats
@@ -16,6 +17,8 @@ from admission_envs.logs.requests import filled, was_refused
 FEWEST_REQUESTS, MOST_REQUESTS, MOST_CLASSES = 50, 10**7, 20
 MOST_IMPOSSIBLE = 0.02  # Of the requests that would have waited, the share that may end before their turn.
 CLOCK_ERROR = 0.005
+FEWEST_IDLE = 100  # Durations, below which they say too little of the others' shape.
+MOST_RESCALING = 3
 
 
 @dataclass
@@ -39,6 +42,10 @@ class Workload:
     @property
     def utilization(self) -> float:
         return (len(self.times) - 1) / self.times[-1] / self.capacity
+
+
+def workers_in_words(count: int) -> str:
+    return f"{count:,} worker{'s' * (count > 1)}"
 
 
 def workload_of(
@@ -100,22 +107,58 @@ def _without_waiting(
     waits = _waits(arrivals, logged, workers)
     waited = waits > 0
     if waited.sum() <= len(logged) / 1000:
-        return logged, f", where {workers:,} workers leave next to no waiting to take off", []
+        return logged, f", with next to no waiting for {workers_in_words(workers)} to take off", []
     usual, recovered = np.nanmean(logged[~waited]), logged - waits
     is_possible = np.mean(recovered[waited] < -CLOCK_ERROR) <= MOST_IMPOSSIBLE
     is_closer = abs(recovered[waited].mean() - usual) < abs(logged[waited].mean() - usual)
     are_longer = logged[waited].mean() > 1.25 * usual
     if is_coarse and (is_sure or are_longer):
-        how = f", but only for the requests that found one of the {workers:,} workers idle"
-        return np.where(waited, np.nan, logged), how, []
+        return _fitted_to_the_queue(arrivals, logged, waits, workers)
     if is_sure or (is_possible and is_closer):
-        how = f", less the waiting that was recovered for {workers:,} workers ({waited.mean():.0%} waited)"
+        how = f", less the waiting that was recovered for {workers_in_words(workers)} ({waited.mean():.0%} waited)"
         return recovered.clip(0), how, []
     caution = (
         f"More than {workers:,} requests were often in progress, yet their durations do not fit a queue before "
         "that many workers. They are used whole. If they include waiting, this advice is too strict: check --workers."
     )
     return logged, ", taken to include no waiting", [caution] * bool(are_longer)
+
+
+def _fitted_to_the_queue(
+    arrivals: Floats, logged: Floats, waits: Floats, workers: int
+) -> tuple[Floats, str, list[str]]:
+    """A coarse clock hides who waited for how long, but not how long the queue grew, which tells the workers' speed."""
+    known, rng, cautions = np.flatnonzero(np.isfinite(logged)), np.random.default_rng(0), []
+    order = known[np.argsort(arrivals[known], kind="stable")]
+    work, waited = logged[order], waits[order] > 0
+    if (~waited).sum() >= FEWEST_IDLE:
+        how = ", for the requests that found a worker idle and drawn from those for the rest"
+        work[waited] = rng.choice(work[~waited], waited.sum())
+    else:
+        how = ", but only for their mean, and drawn as exponential ones"
+        work = rng.exponential(max((work - waits[order]).mean(), 0), len(work))
+        cautions.append("Nearly every request waited, so the durations' shape is a guess. Give a log with a calm time.")
+
+    def excess(scale: float) -> float:
+        return _mean_response(arrivals[order], scale * work, workers) - logged[order].mean()
+
+    try:
+        work *= brentq(excess, 1 / MOST_RESCALING, MOST_RESCALING, xtol=0.002)
+        how += ", then scaled so that the replay waits as long as the log did"
+    except ValueError:
+        cautions.append(f"The durations do not fit a queue before {workers_in_words(workers)}: check --workers.")
+    fitted = np.full(len(logged), np.nan)
+    fitted[order] = work
+    return fitted, how, cautions
+
+
+def _mean_response(arrivals: Floats, work: Floats, workers: int) -> float:
+    free_at, total = [0.0] * workers, 0.0
+    for time, need in zip(arrivals.tolist(), work.tolist(), strict=True):
+        end = max(time, free_at[0]) + need
+        heapq.heapreplace(free_at, end)
+        total += end - time
+    return total / len(work)
 
 
 def _waits(arrivals: Floats, logged: Floats, workers: int) -> Floats:

@@ -3,6 +3,8 @@
 from baselines.advice.advice import RECOMMENDED, Advice, Outcome
 from baselines.advice.bands import Comparison
 from baselines.advice.goals import Cost, Deadline
+from baselines.advice.search import PRICE_OF_PROTECTION
+from baselines.advice.workload import workers_in_words
 from baselines.report.requests import spoken
 from baselines.report.tables import Table, percent
 
@@ -29,14 +31,21 @@ def reasons(advice: Advice) -> list[str]:
     load, goal, choice, (low, high) = advice.load, advice.goal, advice.choice, advice.resampled
     lines = [
         f"Goal: {goal}.",
-        f"Service: {load.workers:,} worker{'s' * (load.workers > 1)}, {spoken(load.mean_work)} a request, so "
+        f"Service: {workers_in_words(load.workers)}, {spoken(load.mean_work)} a request, so "
         f"{load.capacity:,.4g} requests a second in all. The log's mean load is {load.utilization:.0%} of that.",
         f"Durations: {load.origin}.",
     ]
-    if choice.highest is None:
+    if choice.pays_for_protection:
         lines.append(
-            f"Today's load needs no limit: any from {choice.lowest:,} up is as good. "
-            f"{choice.limit:,} is there to protect the service when the load grows."
+            f"A limit of {choice.lowest:,} would refuse a little less on this log, but would not protect the service "
+            f"in a lasting overload. {choice.limit:,} gives up at most {100 * PRICE_OF_PROTECTION:g} points for that."
+        )
+    elif choice.highest is None and "capacity" in load.settings:
+        lines.append(f"Limits from {choice.lowest:,} to the capacity that you set are as good on this log.")
+    elif choice.highest is None:
+        lines.append(
+            f"On this log the goal needs no limit: any from {choice.lowest:,} up is as good. "
+            f"A limit of {choice.limit:,} is there to protect the service when the load grows."
         )
     else:
         as_good = (
@@ -46,10 +55,8 @@ def reasons(advice: Advice) -> list[str]:
         )
         varies = f"{low:,} or more" if high is None else f"from {low:,} to {high:,}" if low < high else f"{low:,}"
         lines.append(f"{as_good} on this log. With its stretches drawn anew, the best is {varies}.")
-    if advice.workers_needed:
-        lines.append(
-            f"With no refusals, a {goal.label} within {goal.seconds:g} s takes {advice.workers_needed:,} workers."
-        )
+    if needed := advice.workers_needed:
+        lines.append(f"With no refusals, a {goal.label} within {goal.seconds:g} s takes {workers_in_words(needed)}.")
     return lines
 
 

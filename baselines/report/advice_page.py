@@ -67,9 +67,9 @@ def trade_off(advice: Advice) -> Figure:
     markers = iter("s^vDPX")
     for each in (each for each in advice.outcomes if each.load == 1):
         look = {RECOMMENDED: ("*", 15, ORANGE), NO_LIMIT: ("o", 7, "black")}.get(each.rule) or (next(markers), 6, BLUE)
-        axes.plot(
-            each.refusal_rate, each.percentile, look[0], ms=look[1], color=look[2], label=each.rule, clip_on=False
-        )
+        point = each.refusal_rate, each.percentile
+        # Under a light load all rules fall on one point, so the largest marker goes on top.
+        axes.plot(*point, look[0], ms=look[1], color=look[2], label=each.rule, clip_on=False, zorder=look[1])
     if advice.goal.seconds:
         axes.axhline(advice.goal.seconds, color=ORANGE, ls="--", lw=1, label="Target")
     axes.set(xlabel="Refused", ylabel=f"{advice.goal.label} of admitted requests", yscale="log")

@@ -8,7 +8,9 @@ import numpy as np
 def replay(times, work, workers, limits):
     """Each request's response time, or NaN if it is refused. `limits` is one number, or one for each request."""
     free_at, ends, responses = [0.0] * workers, [], []
-    for time, need, limit in zip(times, work, np.broadcast_to(limits, len(times)).tolist(), strict=True):
+    for time, need, limit in zip(
+        times.tolist(), work.tolist(), np.broadcast_to(limits, len(times)).tolist(), strict=True
+    ):
         while ends and ends[0] <= time:
             heapq.heappop(ends)
         if len(ends) >= limit:

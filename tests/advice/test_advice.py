@@ -33,6 +33,7 @@ def test_the_target_is_met_with_nearly_the_fewest_refusals_wherever_the_peak_is(
     every = {limit: replay(times, work, WORKERS, limit) for limit in range(WORKERS, 80)}
     ours, now = every[advice.limits[0]], advice.outcomes[0]
     assert p99(ours) <= 0.8
+    assert not any("too short" in each for each in advice.cautions)
     assert refused(ours) <= min(refused(each) for each in every.values() if p99(each) <= 0.8) + 0.01
     assert (now.refusal_rate, now.percentile) == (pytest.approx(refused(ours)), pytest.approx(p99(ours), rel=0.02))
     assert now.worst_refusal_rate == pytest.approx(np.isnan(ours).reshape(24, -1).mean(axis=1).max())
@@ -55,6 +56,32 @@ def test_a_light_load_still_gets_a_limit_that_protects(goal):
     assert advice.choice.highest is None
     assert refused(replay(times, work, WORKERS, advice.limits[0])) == 0
     assert 1.2 < p99(replay(times / 10, work, WORKERS, advice.limits[0])) < (1.55 if goal.seconds else 2)
+
+
+def short_peak(share):
+    rates = np.full(12_000, 10.0)
+    rates[5000:][: int(share * len(rates))] = 2000
+    times = np.random.default_rng(0).exponential(1 / rates).cumsum()
+    return times - times[0], day(0)[1]
+
+
+def test_a_peak_that_the_percentile_overlooks_does_not_loosen_the_limit():
+    times, work = short_peak(0.009)
+    advice = advise(load_of(times, work), Percentile(0.99, 0.6))
+    assert advice.choice.pays_for_protection
+    assert refused(replay(times, work, WORKERS, advice.limits[0])) < 0.015
+    assert p99(replay(times / 20, work, WORKERS, advice.limits[0])) < 0.63
+
+
+def test_protection_that_costs_too_much_is_left_to_the_user():
+    times, work = short_peak(0.08)
+    advice = advise(load_of(times, work), Percentile(0.9, 0.6))
+    assert refused(replay(times, work, WORKERS, advice.limits[0])) <= 0.015
+    assert "lasting overload" in advice.cautions[-1]
+
+
+def test_a_deadline_that_most_requests_miss_is_said_so():
+    assert "miss the deadline" in advise(load_of(*day(0.5, 3000)), Deadline(0.02)).cautions[0]
 
 
 def test_a_deadline_gets_the_most_goodput():
@@ -80,9 +107,15 @@ def test_a_target_that_cannot_be_met_is_said_so_and_a_limit_is_still_given():
 
 
 def test_a_short_log_is_said_so():
-    for count, is_short in ((300, True), (12_000, False)):
-        cautions = advise(load_of(*day(0.5, count)), Percentile(0.99, 0.8)).cautions
-        assert any("too short" in each for each in cautions) == is_short
+    assert any("too short" in each for each in advise(load_of(*day(0.5, 300)), Percentile(0.99, 0.8)).cautions)
+
+
+def test_a_ceiling_bounds_the_limit_and_not_what_it_is_compared_with():
+    load = load_of(*day(0.5, 1000))
+    load.settings = {"capacity": 4}
+    advice = advise(load, Percentile(0.99, 0.8))
+    assert (advice.limits, advice.outcomes[1].refusal_rate) == ((4,), 0)
+    assert advice.workers_needed > 4
 
 
 @pytest.mark.parametrize("goal", [Percentile(0.99, 0.8), Deadline(0.6)], ids=type)
@@ -99,6 +132,18 @@ def test_classes_get_limits_that_are_nearly_the_best_pair(goal):
     assert advice.policy()["classes"] == ["gold", None]
     best = min(value_lost(gold, others) for gold in range(20, 70, 5) for others in range(10, gold, 5))
     assert value_lost(*advice.limits) <= best + 0.002 < value_lost(advice.choice.limit, advice.choice.limit)
+
+
+def test_a_light_load_does_not_shut_out_a_cheap_class():
+    times, work = day(0.5, 2000, calm=10, peak=10)
+    load = load_of(times, work, groups=np.resize(["gold", "gold", "tin"], 2000), values={"tin": 0.001})
+    advice = advise(load, Deadline(1))
+    assert advice.limits[0] < advice.limits[1]
+    assert advice.outcomes[0].refusal_rate <= 0.002
+
+
+def test_more_workers_than_requests_still_leave_a_curve_to_draw():
+    assert advise(load_of(*day(0.5, 300), workers=2000), Percentile(0.99, 1)).curve
 
 
 def test_waiting_is_recovered_from_the_number_of_workers():
@@ -120,10 +165,12 @@ def test_durations_without_waiting_are_left_whole(spread):
     assert not load.cautions
 
 
-def test_a_coarse_clock_uses_the_requests_that_did_not_wait():
-    times, work = day(0.5, calm=20)
-    load = workload_of(Requests(times // 1, replay(times, work, WORKERS, 10**9), tick=1), WORKERS)
+@pytest.mark.parametrize(("calm", "peak", "workers"), [(20, 120, 8), (74, 74, 8), (110, 110, 8), (5, 14, 1)])
+def test_a_coarse_clock_does_not_hide_the_workers_speed(calm, peak, workers):
+    times, work = day(0.5, calm=calm, peak=peak)
+    load = workload_of(Requests(times // 1, replay(times, work, workers, 10**9), tick=1), workers)
     assert load.mean_work == pytest.approx(0.1, rel=0.05)
+    assert any("a guess" in each for each in load.cautions) == (calm == 110)
 
 
 def test_the_wrong_number_of_workers_is_noticed():
