@@ -55,6 +55,9 @@ def _through_cache(function: FunctionType, signature: tuple[Any, ...]) -> Any:
         dispatcher = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except (RuntimeError, OSError):
         return _afresh(function, signature)
+    # The name holds the fingerprint. numba's own key pickles the closure, which can differ in each process.
+    with contextlib.suppress(AttributeError):
+        dispatcher._cache._index_key = lambda signature, codegen: (signature, codegen.magic_tuple())
     # Before it reads its cache numba loads its whole compiler, scipy.linalg included, which doubles the start-up.
     # Cached code needs only the runtime. These names are private, so any trouble falls back on the usual way.
     with contextlib.suppress(Exception), global_compiler_lock:

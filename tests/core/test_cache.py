@@ -89,3 +89,15 @@ def test_it_works_where_the_disk_is_full(tmp_path):
     no_room = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))\n"
     assert run(tmp_path, no_room + PROGRAM)[0] == "12.0"
     assert not list(tmp_path.glob("__pycache__/*.nbc"))
+
+
+def test_a_controller_is_compiled_once():
+    program = """
+from admission_envs import make_problem
+problem = make_problem("ServiceAdmission-v0", policy="aimd")
+problem.simulate(0).run(problem.start, 5)
+from admission_envs.compiler.jit import _dispatchers
+print(sum(sum(each.stats.cache_misses.values()) for each in _dispatchers.values()))
+"""
+    misses = [subprocess.check_output([sys.executable, "-c", program], text=True) for _ in range(2)]
+    assert int(misses[1]) == 0
