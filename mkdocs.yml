@@ -57,21 +57,21 @@ nav:
       - fitting.md
   - Environments:
       - Overview: environments.md
-      - environments/MMPPAdmission-v0.md
-      - environments/SMMPPAdmission-v0.md
-      - environments/ABRFlowControl-v0.md
-      - environments/ABRNetwork-v0.md
-      - environments/CircuitAdmission-v0.md
-      - environments/FrameAdmission-v0.md
-      - environments/EMITAdmission-v0.md
-      - environments/TunableQueue-v0.md
-      - environments/FeedbackQueues-v0.md
-      - environments/TraceAdmission-v0.md
-      - environments/ServiceAdmission-v0.md
+      - MMPPAdmission-v0: environments/MMPPAdmission-v0.md
+      - SMMPPAdmission-v0: environments/SMMPPAdmission-v0.md
+      - ABRFlowControl-v0: environments/ABRFlowControl-v0.md
+      - ABRNetwork-v0: environments/ABRNetwork-v0.md
+      - CircuitAdmission-v0: environments/CircuitAdmission-v0.md
+      - FrameAdmission-v0: environments/FrameAdmission-v0.md
+      - EMITAdmission-v0: environments/EMITAdmission-v0.md
+      - TunableQueue-v0: environments/TunableQueue-v0.md
+      - FeedbackQueues-v0: environments/FeedbackQueues-v0.md
+      - TraceAdmission-v0: environments/TraceAdmission-v0.md
+      - ServiceAdmission-v0: environments/ServiceAdmission-v0.md
       - adding-a-model.md
   - The benchmark:
       - results.md
-      - benchmark.md
+      - Protocol and suites: benchmark.md
       - speed.md
   - Papers:
       - Overview: papers.md
