@@ -106,7 +106,7 @@ def _without_waiting(
     """The durations less the waits that one first-come queue explains, how they were found, and any caution."""
     waits = _waits(arrivals, logged, workers)
     waited = waits > 0
-    if waited.sum() <= len(logged) / 1000:
+    if waited.sum() <= len(logged) / 1000 or waits.sum() < np.nansum(logged) / 200:  # Rounding alone gives some.
         return logged, f", with next to no waiting for {workers_in_words(workers)} to take off", []
     usual, recovered = np.nanmean(logged[~waited]), logged - waits
     is_possible = np.mean(recovered[waited] < -CLOCK_ERROR) <= MOST_IMPOSSIBLE
