@@ -9,7 +9,7 @@ import typer
 
 from baselines.cli.arguments import Json
 from baselines.cli.output import print_json, print_tables, progress_bar
-from baselines.papers import PAPERS
+from baselines.papers import PAPERS, SEEDS
 
 if TYPE_CHECKING:
     from baselines.benchmark.results import Results
@@ -92,28 +92,42 @@ def reproduce(
     paper: Annotated[str | None, typer.Argument(help=f"One of {', '.join(PAPERS)}; all if left out.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the tables and plots.")] = Path("results", "papers"),
     as_json: Json = False,
+    seeds: Annotated[int, typer.Option(min=1, help="Runs of each row, with seeds from 0 up.")] = SEEDS,
 ) -> None:
-    """Rerun the papers' tables, and set each printed figure beside ours and the exact one."""
+    """Rerun the papers' tables on several seeds, and ask whether each printed figure lies in their range."""
     from baselines.papers.published import load_paper
-    from baselines.papers.reproduce import as_table, convergence, rerun
+    from baselines.papers.reproduce import as_table, check_table, convergence, rerun
     from baselines.report import plots, tables
 
     papers, facts = {name: load_paper(name) for name in ([paper] if paper else PAPERS)}, []
     out.mkdir(parents=True, exist_ok=True)
     for name, published in papers.items():
         shown, pictures, done = [], [], itertools.count(1)
-        with progress_bar(name, sum(len(table.rows) for table in published.tables)) as progress:
+        count = sum(len(table.rows) for table in published.tables)
+        count += sum(len(check.experiments(published)) * len(check.conventions) for check in published.checks)
+        with progress_bar(name, count) as progress:
             for table in published.tables:
                 outcomes = []
                 for row in table.experiments():
-                    outcomes.append(rerun(table, row))
+                    outcomes.append(rerun(table, row, seeds))
                     progress(next(done))
                 shown.append(as_table(table, outcomes))
-                facts += [{"paper": name, "table": table.title} | each.facts() for each in outcomes]
+                facts += [{"paper": name, "table": table.title, "convention": None} | each.facts() for each in outcomes]
                 if table.plot:
-                    pictures.append(f"\n![Convergence on {table.env}]({name}-{table.env}.png)\n")
+                    pictures.append(f"\n![The middle run of each method on {table.env}]({name}-{table.env}.png)\n")
                     with plots.style():
                         convergence(table, outcomes).savefig(out / f"{name}-{table.env}.png", dpi=100)
+            for check in published.checks:
+                columns = []
+                for convention in check.conventions:
+                    outcomes = []
+                    for table, row in check.experiments(published):
+                        outcomes.append(rerun(table, convention.applied(row), seeds, check.total))
+                        progress(next(done))
+                    columns.append(outcomes)
+                    place = {"paper": name, "table": check.title, "convention": convention.name}
+                    facts += [place | each.facts() | {"reason": ""} for each in outcomes]
+                shown.append(check_table(check, columns))
         page = f"# {name}\n\n{published.citation}.\n\n{tables.markdown(shown)}{''.join(pictures)}"
         (out / f"{name}.md").write_text(page, encoding="utf-8")
         if not as_json:

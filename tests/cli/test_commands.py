@@ -71,7 +71,7 @@ def test_bench_and_report(admission, tmp_path):
 
 
 def test_reproduce(admission, tmp_path):
-    (row,) = json.loads(admission("reproduce emit --json")[1])
+    (row,) = json.loads(admission("reproduce emit --seeds 1 --json")[1])
     assert (row["printed"], row["verdict"], row["exact"]) == (None, "matching", pytest.approx(12.0297, abs=1e-4))
     assert "matching" in (tmp_path / "results/papers/emit.md").read_text(encoding="utf-8")
 
