@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _TIME = r"(\d+\.?\d*|\.\d+)(e-?\d+)? ?(us|ms|s|min|m)?"
 _UNITS = {"us": 1e-6, "ms": 1e-3, "s": 1, None: 1, "m": 60, "min": 60}
+_FIRST_KEYS = ("format", "rule", "thresholds", "band_edges", "rate_window", "service_rate", "rejection_cost")
 _MARK = '<meta name="generator" content="admission-envs">'
 
 
@@ -100,8 +101,9 @@ def tune(
             comparison = rate_bands.compare(load.times, advice.limits[0], **effort, **settings)
         class_by = requests.fields.get("class", "").lower()
         policy = advice.policy(class_by if class_by in CLASS_SOURCES else "header") | {"workers": workers} | given
-        if comparison and comparison.bands_win:
-            policy = {name: each for name, each in (policy | comparison.policy()).items() if name != "predicted"}
+        if comparison:  # Programs have long read this call's file, so it gains no key.
+            policy |= comparison.policy() if comparison.bands_win else {}
+            policy = {name: policy[name] for name in _FIRST_KEYS}
         html = render(advice, comparison, requests, ", ".join(log.paths[:3]) + "…" * (len(log.paths) > 3), str(out))
     write_atomically(out, json.dumps(policy, indent=2) + "\n")
     write_atomically(page, html)

@@ -3,6 +3,7 @@
 import json
 import lzma
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -82,8 +83,12 @@ def test_a_saved_agent_acts_as_it_did(method):
     np.testing.assert_allclose(agent.policy(np.array(expected["observations"])), expected["actions"], atol=1e-6)
 
 
-def test_tuning_writes_the_same_policy_file(tmp_path, monkeypatch):
+def test_tuning_writes_the_same_kind_of_policy_file(tmp_path, monkeypatch, capsys):
+    """The release tuned on a part of the log, so its threshold need only be as good."""
     monkeypatch.chdir(tmp_path)
     Path("log.csv").write_text(exercises.bursty_log())
     typer.main.get_command(app).main(exercises.TUNE.split(), standalone_mode=False)
-    assert json.loads(Path("policy.json").read_text()) == json.loads((FOLDER / "policy.json").read_text())
+    ours, released = (json.loads((folder / "policy.json").read_text()) for folder in (Path(), FOLDER))
+    assert ours | {"thresholds": released["thresholds"]} == released
+    lowest, highest = map(int, re.search(r"Limits from (\d+) to (\d+) are as good", capsys.readouterr().out).groups())
+    assert all(lowest <= policy["thresholds"][0] <= highest for policy in (ours, released))

@@ -34,7 +34,10 @@ def read_if_a_path(given: Any, options: dict[str, Any]) -> Any:
         return given
     from admission_envs.logs.reader import read_requests  # Polars takes long to import.
 
-    return read_requests(paths, **options)
+    try:
+        return read_requests(paths, **options)
+    except FileNotFoundError as error:  # As any other bad setting.
+        raise ValueError(str(error)) from None
 
 
 class Recording(BaseModel):
