@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from tests.proxies.stack import call, running
 
-WORKERS, MEAN, TARGET = 32, 0.2, "1s"
+PROXIES = ("haproxy", "nginx", "uvicorn")
+WORKERS, MEAN, TARGET = 64, 0.4, "1.5s"  # Slow, beside the stalls of a virtual machine.
 SECONDS, PERIOD, BURST, CALM_RATE, BURST_RATE = 180, 10, 4, 70, 240
 
 
@@ -35,6 +37,8 @@ async def play(port, times, durations):
 
 
 def trial(proxy, folder):
+    folder.mkdir()
+    time.sleep(PROXIES.index(proxy) * PERIOD / len(PROXIES))  # So that their bursts take turns.
     with running(proxy, None, WORKERS, folder) as port:
         _, unlimited = asyncio.run(play(port, *traffic(seed=0)))
     tune = [sys.executable, "-m", "baselines", "tune", folder / "log", "--workers", str(WORKERS), "--p99", TARGET]
@@ -44,15 +48,14 @@ def trial(proxy, folder):
         refused, p99 = asyncio.run(play(port, *traffic(seed=1)))
     predicted = policy["predicted"]
     cells = [f"{unlimited:.2f} s", policy["thresholds"][0], f"{predicted['refusal_rate']:.1%}", f"{refused:.1%}"]
-    print(f"| {proxy} |", " | ".join(map(str, cells)), f"| {predicted['p99']:.3f} s | {p99:.3f} s |", flush=True)
-    return abs(refused - predicted["refusal_rate"]) <= 0.02 and abs(p99 / predicted["p99"] - 1) <= 0.1
+    row = " | ".join(map(str, [proxy, *cells, f"{predicted['p99']:.3f} s", f"{p99:.3f} s"]))
+    return row, abs(refused - predicted["refusal_rate"]) <= 0.02 and abs(p99 / predicted["p99"] - 1) <= 0.1
 
 
 if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(len(PROXIES)) as pool:  # They mostly sleep.
+        rows, held = zip(*pool.map(trial, PROXIES, [Path(scratch, name) for name in PROXIES]), strict=True)
     print("| Limited by | p99 with no limit | Limit | Refused, predicted | Measured | p99, predicted | Measured |")
     print("|---" * 7 + "|")
-    held = []
-    for name in sys.argv[1:] or ("haproxy", "nginx", "uvicorn"):
-        with tempfile.TemporaryDirectory() as scratch:
-            held.append(trial(name, Path(scratch)))
+    print(*(f"| {row} |" for row in rows), sep="\n")
     sys.exit(None if all(held) else "a prediction was off by over 2 points of refusals, or 10% of the p99")
