@@ -1,4 +1,4 @@
-"""Algorithm 6 of the EMIT paper: stochastic gradient descent by infinitesimal perturbation analysis."""
+"""Lee's algorithm 6: stochastic gradient descent by infinitesimal perturbation analysis."""
 
 from collections.abc import Iterator
 

@@ -11,8 +11,8 @@ import optimizers
 from admission_envs import modelling
 
 PUBLIC = {
-    "admission_envs": "Estimate MDP MMPPFit NoExactSolution Optimum ParameterSpace Problem Requests SamplePath Sensitivity "
-    "ShortRunWarning env_ids fit_mmpp make_problem preprocess read_requests read_trace register",
+    "admission_envs": "Estimate MDP MMPPFit NoExactSolution Optimum ParameterSpace Problem Requests SamplePath "
+    "Sensitivity ShortRunWarning env_ids fit_mmpp make_problem preprocess read_requests read_trace register",
     "admission_envs.modelling": "Array Count Distribution Each Feature Floats Ints MAX_EVENTS MAX_QUEUE Model "
     "NonNegative Number ParameterSpace PolicyClass Positive Probe Sampler Share Sight Solver Streams Whole alias_table "
     "at_most bits branch check_model exponential from_action is_exponential kernel pick poisson_table sample spread "
